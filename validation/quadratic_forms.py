@@ -13,7 +13,7 @@ from tables import RESULTS, table
 
 import akmvar
 from akmvar.commands.quadratic_form.arrays import form_of, regressors_of
-from akmvar.commands.test import nuisance
+from akmvar.commands.test.statistics import Tester
 from akmvar.engine.estimation import Estimates, estimate
 from akmvar.engine.khatri_rao import khatri_rao_estimates
 from akmvar.engine.plan import Plan
@@ -165,13 +165,23 @@ def worker_firm_design(rng: np.random.Generator) -> tuple:
     return controls, Regressors({"firm": firm}, age[:, :0]), worker, spread
 
 
+def matches_design(rng: np.random.Generator) -> tuple:
+    """2,000 workers with four matches each at 201 firms. Matches are the clusters, so the worker
+    effects stay in the outcome."""
+    worker, firm = np.repeat(np.arange(2000), 8), np.repeat(rng.integers(201, size=8000), 2)
+    controls = Regressors({"worker": worker}, rng.standard_normal((16_000, 1)), ["x"])
+    spread = np.exp(0.5 * rng.standard_normal(201))[firm]
+    tested = Regressors({"firm": firm}, np.empty((16_000, 0)))
+    return controls, tested, np.arange(16_000) // 2, spread
+
+
 def rejections(design: tuple, replications: int, rng: np.random.Generator) -> list[list[str]]:
     """Under the null, and where θ is `ALTERNATIVE` standard deviations of its null estimate."""
     controls, tested, cluster, spread = design
     full, clusters = LeastSquares(controls + tested), Clusters.of(cluster)
     operators = ProjectionOperators(full, LeastSquares(controls), clusters)
     freedom = operators.rank, len(cluster) - full.rank
-    removed = nuisance.removable(controls, freedom[0], freedom[1] * clusters.count / len(cluster))
+    tester = Tester(operators, controls, clusters, freedom[1] * clusters.count / len(cluster))
     others = PLAN.se if clusters.count < 500 else ("l2co", "hc3")
     direction = operators.controls.residualise(full.project(rng.standard_normal(len(cluster))))
 
@@ -179,19 +189,18 @@ def rejections(design: tuple, replications: int, rng: np.random.Generator) -> li
         signal = (
             1 + 10 * controls.terms + theta**0.5 * direction[:, None] / np.linalg.norm(direction)
         )
+        for codes in controls.sets.values():
+            signal += rng.standard_normal((codes.max() + 1, 1))[codes]
         p_values, estimates = [], []
         for index in range(count):
-            y = nuisance.net_of(removed, signal + spread[:, None] * errors(rng, cluster, 1))
+            y = (signal + spread[:, None] * errors(rng, cluster, 1))[:, 0]
             kinds = ("debiased", *(others if index < OTHERS else ()))
-            plan = Plan(kinds, exact=False, exact_blocks=True, seed=index)
-            found = estimate(operators, operators.rotate(y), [Target(0, 0, 0)], plan)
-            errors_of, theta_hat = found.standard_errors(0), found.estimate[0]
-            z = [theta_hat / errors_of.get(kind, np.nan) for kind in ("debiased", *PLAN.se)]
+            tested = tester.run(y, Plan(kinds, exact=False, exact_blocks=True, seed=index))
             noise = np.sum(full.residualise(y) ** 2) / freedom[1]
-            classical = stats.f.sf(found.plug_in[0] / freedom[0] / noise, *freedom)
-            debiased = stats.t.sf(z[0], found.freedom(0)["debiased"])
-            p_values.append([debiased, *stats.norm.sf(z[1:]), classical])
-            estimates.append(theta_hat)
+            classical = stats.f.sf(tested.found.plug_in[0] / freedom[0] / noise, *freedom)
+            found = {kind: test["p_value"] for kind, test in tested.tests.items()}
+            p_values.append([*(found.get(k, np.nan) for k in ("debiased", *PLAN.se)), classical])
+            estimates.append(tested.found.estimate[0])
         known = (column[np.isfinite(column)] for column in np.array(p_values).T)
         cells = [f"{np.mean(column < 0.05):.3f}" if len(column) else "" for column in known]
         return [str(operators.rank), *cells], float(np.std(estimates))
@@ -203,16 +212,20 @@ def rejections(design: tuple, replications: int, rng: np.random.Generator) -> li
 def size(replications: int) -> str:
     rng = np.random.default_rng(2)
     makers = {"effects": effects_design, "terms": terms_design, "panel": worker_firm_design}
+    makers["matches"] = matches_design
     found = {name: rejections(make(rng), replications, rng) for name, make in makers.items()}
     header = ["design", "restrictions", "debiased", "L3CO", "L2CO", "HC3", "classical F"]
     null, false = ([[name, *rows[i]] for name, rows in found.items()] for i in range(2))
-    described = "\n".join(f"- {name}: {make.__doc__}" for name, make in makers.items())
+    described = "\n".join(
+        f"- {name}: {' '.join(make.__doc__.split())}" for name, make in makers.items()
+    )
     return f"""# The test of many restrictions: rejection rates at the 5% level
 
 `python validation/quadratic_forms.py size --replications {replications}`
 
 Errors are skewed and heteroskedastic, and half their variance is common to the cluster. A control
-has a coefficient of ten. The debiased standard error takes random probes, as on a large sample.
+has a coefficient of ten, and absorbed effects have a variance of one. The debiased standard
+error takes random probes, as on a large sample.
 L3CO, L2CO and HC3 are from the first {OTHERS} replications alone.
 
 {described}

@@ -15,3 +15,4 @@ class Stream(IntEnum):
     NESTED = 6
     CONTROLS = 7
     PAIRS = 8
+    NULL = 9

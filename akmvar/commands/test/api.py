@@ -4,16 +4,14 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-import numpy as np
 from scipy import special
 
 from akmvar.arguments import checked
 from akmvar.cautions import Units
 from akmvar.commands.test import hypotheses, nuisance
 from akmvar.commands.test.hypotheses import Hypothesis
-from akmvar.engine.estimation import estimate
+from akmvar.commands.test.statistics import Tester
 from akmvar.engine.plan import Plan, kinds_named
-from akmvar.engine.problem import Target
 from akmvar.errors import InputError
 from akmvar.io import open_source
 from akmvar.models.sparse.least_squares import LeastSquares
@@ -23,7 +21,6 @@ from akmvar.result import Result, conclude
 from akmvar.runtime import session, warn
 from akmvar.sample.reasons import LEVERAGE_ONE
 from akmvar.sample.regression import RegressionData, load
-from akmvar.student import upper_tail
 from akmvar_solvers.rank import fitted_exactly
 
 _MANY = 20  # restrictions, or clusters, below which the normal limit is not to be trusted
@@ -128,13 +125,10 @@ def _run(
 
     freedom = [operators.rank, data.rows - full.rank]
     count = clusters.count if clusters else data.rows
-    removed = nuisance.removable(null.restricted, operators.rank, freedom[1] * count / data.rows)
-    y, noise = nuisance.net_of(removed, y), residuals @ residuals / freedom[1]
-    found = estimate(operators, operators.rotate(y[:, None]), [Target(0, 0, 0)], plan)
-    nuisance.warn_of_lost_power(operators, y, found, noise)
-    theta, errors = found.estimate[0], found.standard_errors(0)
-    df = found.freedom(0)
-    tests = {kind: _test(theta, error, df.get(kind, np.inf)) for kind, error in errors.items()}
+    tester = Tester(operators, null.restricted, clusters, freedom[1] * count / data.rows)
+    tested, noise = tester.run(y, plan), residuals @ residuals / freedom[1]
+    found, removed, errors = tested.found, tester.removed, tested.found.standard_errors(0)
+    nuisance.warn_of_lost_power(operators, tested.outcome, found, noise)
     f = found.plug_in[0] / freedom[0] / noise
     full.warn_of_collinear()
     _warn_of_few(operators, errors)
@@ -145,24 +139,20 @@ def _run(
             "regressors": full.rank,
             "dropped": data.dropped,
         },
-        **next(iter(tests.values())),
+        **next(iter(tested.tests.values())),
         "restrictions": operators.rank,
         "taken_out": [*removed.names, *removed.sets],
         "plug_in": found.plug_in[0],
-        "estimate": theta,
+        "estimate": found.estimate[0],
         "mc_error": found.correction.mc_error[0],
         "se": errors,
-        "df": df,
-        "tests": tests,
+        "se_null": tested.se_null,
+        "df": found.freedom(0),
+        "tests": tested.tests,
         "classical": {"statistic": f, "df": freedom, "p_value": special.fdtrc(*freedom, max(f, 0))},
         "diagnostics": found.correction.diagnostics
         | {"nested_effects": operators.rotation.nested_rank, "se_reason": found.reason},
     }
-
-
-def _test(theta: float, error: float, freedom: float) -> dict[str, float]:
-    statistic = theta / error if error > 0 else np.nan
-    return {"statistic": statistic, "p_value": upper_tail(statistic, freedom)}
 
 
 def _warn_of_few(operators: ProjectionOperators, errors: dict[str, float]) -> None:

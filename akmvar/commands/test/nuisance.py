@@ -13,25 +13,40 @@ from akmvar.engine.estimation import Estimates
 from akmvar.models.sparse.least_squares import LeastSquares
 from akmvar.models.sparse.projection_form import ProjectionOperators
 from akmvar.runtime import warn
-from akmvar.sample.regressors import Regressors
+from akmvar.sample.regressors import Clusters, Regressors, in_one_cluster
 
 _MOST_BIAS = 0.5  # standard errors, at the very worst
 _NOTABLE = 0.25  # of the estimate's variance
 
 
-def removable(controls: Regressors, restrictions: int, spare: float) -> Regressors:
-    """The terms, and then the sets of effects from the smallest up, each if there is room."""
+def removable(
+    controls: Regressors, clusters: Clusters | None, restrictions: int, spare: float
+) -> Regressors:
+    """The terms, and then the sets of effects from the smallest up, each if there is room.
+
+    A set that is nested in the clusters takes none, as no estimate sees its effects.
+    """
     room = _MOST_BIAS * np.sqrt(2 / restrictions) * spare
     chosen = Regressors({}, controls.terms[:, :0])
     if controls.terms.shape[1] <= room:
         chosen = Regressors({}, controls.terms, controls.names)
         room -= controls.terms.shape[1]
-    levels = {name: np.count_nonzero(np.bincount(c)) - 1 for name, c in controls.sets.items()}
+    levels = {name: _cost(codes, clusters) for name, codes in controls.sets.items()}
     for name in sorted(levels, key=levels.__getitem__):
         if levels[name] <= room:
             chosen = replace(chosen, sets=chosen.sets | {name: controls.sets[name]})
             room -= levels[name]
     return chosen
+
+
+def _cost(codes: np.ndarray, clusters: Clusters | None) -> int:
+    if clusters and in_one_cluster(codes, clusters.codes, codes.max() + 1).all():
+        return 0
+    return np.count_nonzero(np.bincount(codes)) - 1
+
+
+def leaves_none(chosen: Regressors, controls: Regressors) -> bool:
+    return chosen.sets.keys() == controls.sets.keys() and chosen.terms.shape == controls.terms.shape
 
 
 def net_of(chosen: Regressors, outcome: np.ndarray) -> np.ndarray:

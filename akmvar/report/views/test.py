@@ -5,6 +5,8 @@ from akmvar.report.layout import Estimate, Record, Row, Table, View, sample_tabl
 from akmvar.report.views.quadratic_form import computation
 from akmvar.variance_kinds import LABELS, meaning
 
+_UNDER_THE_NULL = "The debiased test divides by the standard error under the null."
+
 
 def view(record: Record) -> View:
     settings, sample = record["settings"], record["sample"]
@@ -53,6 +55,7 @@ def _tests(record: Record) -> Table:
     notes = [
         _null(record["tested"]),
         *map(meaning, record["se"]),
+        *([] if record.get("se_null") is None else [_UNDER_THE_NULL]),
         "The classical F assumes independent errors of equal variance.",
     ]
     if record["settings"]["se"] is None:
@@ -71,4 +74,6 @@ def _sum_of_squares(record: Record) -> Table:
             for kind, error in record["se"].items()
         ),
     ]
+    if (error := record.get("se_null")) is not None:
+        rows.append(Row("standard error under the null", [number(error, decimals)], indent=True))
     return Table("Sum of squares that the restrictions cost", (), rows)

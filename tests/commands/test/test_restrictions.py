@@ -5,6 +5,7 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
+from oracles.debiased import leave_out_form
 from oracles.quadratic_form import partial_out, refit, refit_l3co
 from scipy import stats
 from scipy.linalg import null_space
@@ -54,6 +55,33 @@ def test_a_set_of_effects_equals_refitting():
     )
     assert result.taken_out == ["a", "year"]
     assert "the effects of firm are all zero" in result.summary()
+
+
+@pytest.mark.parametrize("absorb", ["year", "year,school"])
+def test_the_variance_under_the_null_is_the_sum_over_pairs_of_clusters(absorb):
+    data = table(7, 240)
+    options = {"zero": "firm", "controls": "a", "absorb": absorb, "cluster": "school"}
+    result = akmvar.test(data, "y", se="debiased", **options)
+    school = np.eye(12)[data["school"]]
+    nested = school if "school" in absorb else np.zeros((240, 1))
+    y, firm, controls = partial_out(
+        nested, data["y"], np.eye(5)[data["firm"]], np.c_[np.eye(3)[data["year"]], data["a"]]
+    )
+    y, firm = partial_out(controls, y, firm)
+    a, within = (
+        firm @ np.linalg.pinv(firm, rcond=1e-9),
+        np.eye(240) - nested @ np.linalg.pinv(nested),
+    )
+    b = leave_out_form(
+        within - a - controls @ np.linalg.pinv(controls, rcond=1e-9), a, data["school"]
+    )
+    pairs = school.T @ (np.outer(y, y) * (b + b.T) / 2) @ school
+    assert result.se_null**2 == pytest.approx(2 * np.sum(pairs**2), rel=1e-8)
+    assert result.p_value == pytest.approx(
+        stats.chi2.sf(4 + 8**0.5 * pairs.sum() / result.se_null, 4)
+    )
+    probed = akmvar.test(data, "y", se="debiased", draws=256, **options)
+    assert probed.se_null == pytest.approx(result.se_null, rel=0.2)
 
 
 def test_r_and_q_equal_refitting():
@@ -142,7 +170,7 @@ def test_controls_that_are_too_many_to_take_out_are_warned_of():
         result = akmvar.test(
             data | {"y": noise + size * ability}, "y", zero="firm", absorb="worker", se="debiased"
         )
-        assert result.taken_out == []
+        assert result.taken_out == [] and result.se_null is None
         assert ("inference.controls_cost_power" in result.warning_codes) is bool(size)
 
 

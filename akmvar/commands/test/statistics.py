@@ -1,0 +1,69 @@
+"""From an outcome to the leave-out statistics of a hypothesis, and their p-values."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from akmvar.commands.test import nuisance
+from akmvar.engine.estimation import Estimates, estimate
+from akmvar.engine.null_variance import null_variance
+from akmvar.engine.plan import Plan
+from akmvar.engine.problem import Target
+from akmvar.models.sparse.projection_form import ProjectionOperators
+from akmvar.sample.regressors import Clusters, Regressors
+from akmvar.student import upper_tail
+
+
+@dataclass(frozen=True)
+class Tested:
+    outcome: np.ndarray  # net of the controls that were taken out
+    found: Estimates
+    se_null: float | None
+    tests: dict[str, dict[str, float]]  # by kind of standard error
+
+
+class Tester:
+    """One design and hypothesis. `spare` is the residual degrees of freedom, in clusters."""
+
+    def __init__(
+        self,
+        operators: ProjectionOperators,
+        controls: Regressors,
+        clusters: Clusters | None,
+        spare: float,
+    ) -> None:
+        self.operators = operators
+        self.removed = nuisance.removable(controls, clusters, operators.rank, spare)
+        self._all_error = nuisance.leaves_none(self.removed, controls)
+
+    def run(self, outcome: np.ndarray, plan: Plan) -> Tested:
+        operators = self.operators
+        if self._all_error:
+            y = operators.controls.residualise(outcome)
+        else:
+            y = nuisance.net_of(self.removed, outcome)
+        found = estimate(operators, operators.rotate(y[:, None]), [Target(0, 0, 0)], plan)
+        theta, freedom, se_null = found.estimate[0], found.freedom(0), None
+        tests = {
+            kind: _by_student(_ratio(theta, error), freedom.get(kind, np.inf))
+            for kind, error in found.standard_errors(0).items()
+        }
+        if self._all_error and "debiased" in tests:
+            se_null = null_variance(found.correction.evidence) ** 0.5
+            tests["debiased"] = _by_chi_square(_ratio(theta, se_null), operators.rank)
+        return Tested(y, found, se_null, tests)
+
+
+def _ratio(theta: float, error: float) -> float:
+    return theta / error if error > 0 else np.nan
+
+
+def _by_student(statistic: float, freedom: float) -> dict[str, float]:
+    return {"statistic": statistic, "p_value": upper_tail(statistic, freedom)}
+
+
+def _by_chi_square(statistic: float, restrictions: int) -> dict[str, float]:
+    """Against a standardised χ², which has the estimate's skew where errors are alike."""
+    scaled = np.maximum(restrictions + statistic * np.sqrt(2 * restrictions), 0)
+    return {"statistic": statistic, "p_value": special.chdtrc(restrictions, scaled)}
