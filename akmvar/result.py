@@ -68,6 +68,18 @@ class Result:
         return frames.tidy(view_of(self._record), se, level)
 
     @checked
+    def to_table(self, path: str | os.PathLike[str]) -> None:
+        """Write what `tidy` gives as CSV, Stata or parquet, by the suffix."""
+        import pyarrow as pa
+
+        from akmvar.io import write_table
+
+        tidy = self.tidy()
+        types = {name: pa.float64() if tidy[name].dtype == float else pa.string() for name in tidy}
+        columns = {name: pa.array(tidy[name], types[name], from_pandas=True) for name in tidy}
+        write_table(pa.table(columns), path)
+
+    @checked
     def confint(self, level: float = 0.95) -> DataFrame:
         """One row for each interval, or piece of a confidence set, of every kind.
 
@@ -148,15 +160,23 @@ def load(path: str | os.PathLike[str]) -> Result:
     return result
 
 
-def conclude(command: str, record: Mapping[str, object], cautions: Iterable[Caution]) -> Result:
-    """A command's result. Each distinct warning is recorded in it, and raised."""
+def conclude(
+    command: str,
+    record: Mapping[str, object],
+    cautions: Iterable[Caution],
+    table: str | os.PathLike[str] | None = None,
+) -> Result:
+    """A command's result, also written as a `table`. Each warning is recorded in it, and raised."""
     distinct = raise_each(cautions)
     said = {
         "warnings": list(map(str, distinct)),
         "warning_codes": [caution.code for caution in distinct],
         "warning_fields": [vars(caution) for caution in distinct],
     }
-    return Result(command, {**record, **said})
+    result = Result(command, {**record, **said})
+    if table is not None:
+        result.to_table(table)
+    return result
 
 
 def raise_each(cautions: Iterable[Caution]) -> list[Caution]:

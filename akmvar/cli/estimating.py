@@ -43,13 +43,15 @@ def estimating(*outputs: str) -> Callable[[Callable[..., Result]], click.Command
             reading = {name: given.pop(name) for name in options.READING if name in given}
             _check_files(file)
             data = read(file, **reading)
-            paths = {"json": json, "report": report, **{name: given.get(name) for name in outputs}}
-            check_outputs(paths, data.paths, folders=outputs)
+            paths = {"json": json, "report": report}
+            paths |= {name: given.get(name) for name in ("table", *outputs)}
+            check_outputs(paths, data.paths, folders=("table", *outputs))
             deliver(with_repeats(function(data, **given)), json, report, min_count)
 
         command = click.command(function.__module__.rpartition(".")[2], Command)(function)
         command.callback = run
-        shared = (options.seed, options.threads, options.json, options.report, options.min_count)
+        shared = [options.where, options.seed, options.threads, options.json, options.table]
+        shared += [options.report, options.min_count]
         files = click.argument("file", nargs=-1, required=True, metavar="FILE")
         for add in (files, *shared, *options.READING.values()):
             add(command)

@@ -55,6 +55,17 @@ seed = click.option(
 threads = click.option(
     "--threads", type=click.IntRange(min=1), metavar="N", help="[default: every core]"
 )
+where = click.option(
+    "--where",
+    cls=ListOption,
+    mark=" & ",
+    brackets=True,
+    metavar="EXPR",
+    help='Use only these rows: "(year >= 2010) & (age < 60)".',
+)
+table = click.option(
+    "--table", metavar="OUT.csv", help="Write the estimates as a table: .csv, .dta or .parquet."
+)
 json = click.option("--json", metavar="PATH", help="Save the result; - is standard output.")
 report = click.option("--report", metavar="OUT.html", help="Write a self-contained report.")
 min_count = click.option(

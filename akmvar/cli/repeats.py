@@ -13,11 +13,14 @@ _REPEATED = "$option was given more than once, and only the last was used."
 
 
 class ListOption(click.Option):
-    """Its repeats are joined into one text, with `mark` between them."""
+    """Its repeats are joined into one text, with `mark` between them, and perhaps in brackets."""
 
-    def __init__(self, names: Sequence[str], mark: str = ",", **settings: Any) -> None:
+    def __init__(
+        self, names: Sequence[str], mark: str = ",", brackets: bool = False, **settings: Any
+    ) -> None:
         def join(ctx: click.Context, param: click.Parameter, texts: tuple[str, ...]) -> str | None:
-            return mark.join(text for text in texts if text.strip()) if texts else None
+            form = "({})" if brackets and len(texts) > 1 else "{}"
+            return mark.join(form.format(text) for text in texts if text.strip()) if texts else None
 
         super().__init__(names, multiple=True, callback=join, **settings)
 

@@ -20,6 +20,12 @@ Term = tuple[ast.expr, ...]
 # Quoted text, a column name in backticks, the power sign of R and Stata, or Python's comment.
 _SPECIAL = re.compile(r"""("[^"]*"|'[^']*')|`([^`]*)`|\^|(#)""")
 _ESCAPED = re.compile(r"_quoted_([0-9a-f]*)_")
+_LOGIC = re.compile(r"""("[^"]*"|'[^']*'|!=)|~=|&&?|\|\|?|[!~]|%in%""")
+_WORDS = {"~=": "!=", "%in%": " in "} | {
+    mark: f" {word} "
+    for word, marks in (("and", ("&", "&&")), ("or", ("|", "||")), ("not", ("!", "~")))
+    for mark in marks
+}
 _BASE_KEYWORDS = ("base", "ref", "reference")
 _CONTRASTS = ("contr.treatment", "Treatment")
 
@@ -46,6 +52,22 @@ def parse_formula(given: Names, source: Source) -> Formula:
         ]
         found.terms.extend({frozenset(term): tuple(term.values()) for term in plain}.values())
     return found
+
+
+def parse_expression(text: str) -> ast.expr:
+    """One expression, in which & and | bind less tightly than a comparison, as in Stata and R."""
+    if len(text) > MAX_CHARACTERS:
+        raise InputError(f"A condition may have at most {MAX_CHARACTERS:,} characters.")
+    plain = _LOGIC.sub(lambda m: m[1] or _WORDS[m[0]], _SPECIAL.sub(_escape, text))
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # Python's remarks on odd literals
+            return ast.parse(f"({plain})", mode="eval").body
+    except (SyntaxError, ValueError, RecursionError, MemoryError):
+        raise InputError(
+            f"Cannot read the condition {text[:80]!r}. Compare with ==, !=, < or >, put text in "
+            "quotes, and join with & or |, as in (year >= 2010) & (region == 'north')."
+        ) from None
 
 
 def _without_base(node: ast.expr, bases: dict[str, object]) -> ast.expr:

@@ -45,11 +45,12 @@ def read(
             raise InputError("Reading options apply to files, not to data in memory.")
         return data if isinstance(data, Source) else Source(FramePart.name, [FramePart(data)])
     texts = list(map(os.fsdecode, names))
+    stated = {name: value for name, value in vars(options).items() if value is not None}
     formats, notes = find_files(texts)
     parts = _open_files(formats, options)
     for part in parts.values():
         part.cache_bytes = _CACHE_BYTES // len(parts)
-    return Source(", ".join(texts), with_partitions(parts), [*formats], notes)
+    return Source(", ".join(texts), with_partitions(parts), [*formats], notes, stated)
 
 
 def open_source(data: Any) -> Source:

@@ -1,13 +1,15 @@
 """A table of any origin, read in batches of labels and numbers."""
 
+import copy
 import difflib
 import unicodedata
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from akmvar.cautions import Caution
 from akmvar.errors import InputError
@@ -28,14 +30,25 @@ class _Piece(NamedTuple):
     runs: dict[str, pa.Array]
 
 
+class Selection(NamedTuple):
+    """A test of rows: one for a row that is wanted, zero for one that is not, NaN for unknown."""
+
+    columns: Sequence[str]
+    test: Callable[["Batch"], np.ndarray]
+
+
 class Batch:
-    """Consecutive rows. `labels` and `numbers` hold the columns that were asked for as such."""
+    """Consecutive rows. `labels` and `numbers` hold the columns that were asked for as such.
+
+    Under a `Selection`, `verdicts` holds its test, and a row that fails it is missing everywhere.
+    """
 
     def __init__(self, source: "Source", start: int, pieces: list[_Piece]) -> None:
         self.start = start  # its first row's position in the source
         self.rows = sum(piece.rows for piece in pieces)
         self.labels: dict[Name, pa.Array] = {}
         self.numbers: dict[Name, np.ndarray] = {}
+        self.verdicts: np.ndarray | None = None
         self._source = source
         self._pieces = pieces
 
@@ -43,7 +56,10 @@ class Batch:
         """Any column of the batch as the user's own values, null where missing."""
         column = self._source._column(name)
         runs = [column.labels(p.part, p.runs[column.name], p.start) for p in self._pieces]
-        return joined(runs, self._source.label_type(name))
+        labels = joined(runs, self._source.label_type(name))
+        if self.verdicts is None:
+            return labels
+        return pc.if_else(from_numpy(self.verdicts == 1), labels, pa.nulls(1, labels.type)[0])
 
     def as_numbers(self, name: Name) -> np.ndarray:
         """Any column of the batch as float64, NaN where missing. May be read-only."""
@@ -58,7 +74,8 @@ class Batch:
     ) -> np.ndarray:
         column = self._source._column(name)
         runs = [read(column, piece.part, piece.runs[column.name]) for piece in self._pieces]
-        return runs[0] if len(runs) == 1 else np.concatenate([np.empty(0), *runs])
+        values = runs[0] if len(runs) == 1 else np.concatenate([np.empty(0), *runs])
+        return values if self.verdicts is None else np.where(self.verdicts == 1, values, np.nan)
 
     def take(self, rows: np.ndarray) -> "Batch":
         """These rows, which are in order, with no column converted yet."""
@@ -68,7 +85,9 @@ class Batch:
             taken = {name: taken_from(run, own) for name, run in runs.items()}
             pieces.append(_Piece(part, None, len(own), taken))
             start += count
-        return Batch(self._source, self.start, pieces)
+        batch = Batch(self._source, self.start, pieces)
+        batch.verdicts = None if self.verdicts is None else self.verdicts[rows]
+        return batch
 
 
 class Source:
@@ -80,8 +99,11 @@ class Source:
         parts: list[Part],
         paths: Sequence[Path] = (),
         notes: Sequence[Caution] = (),
+        stated: Mapping[str, object] | None = None,
     ) -> None:
         self.name = name
+        self.settings = {"data": name, **(stated or {})}  # for a record, so that it can be repeated
+        self._selections: tuple[Selection, ...] = ()
         self.paths = list(paths)
         self.columns = parts[0].columns  # repeated names keep their positions
         for part in parts[1:]:
@@ -110,6 +132,16 @@ class Source:
     @property
     def warnings(self) -> list[str]:
         return list(dict.fromkeys(map(str, self.cautions)))
+
+    def only(self, *selections: Selection, **settings: object) -> "Source":
+        """The same table, where other rows keep their positions but hold nothing.
+
+        So levels, knots and checks of values are those of a file with the selected rows alone.
+        """
+        selected = copy.copy(self)
+        selected._selections = (*self._selections, *selections)
+        selected.settings = self.settings | settings
+        return selected
 
     def has(self, name: str) -> bool:
         """Whether a column has this name, in any letter case."""
@@ -225,11 +257,15 @@ class Source:
         self, start: int, pieces: list[_Piece], labels: list[Name], numbers: list[Name]
     ) -> Batch:
         batch = Batch(self, start, pieces)
+        for selection in self._selections:
+            earlier, own = batch.verdicts, selection.test(batch)
+            batch.verdicts = own if earlier is None else np.where(earlier == 1, own, earlier)
         batch.labels = {name: batch.as_labels(name) for name in labels}
         batch.numbers = {name: batch.as_numbers(name) for name in numbers}
         return batch
 
     def _needed(self, names: list[Name]) -> list[str]:
+        names = [*names, *(name for selection in self._selections for name in selection.columns)]
         return self.prepare(names or self.columns[:1] or [1])
 
     def _scan(self, columns: list[str]) -> Iterator[_Piece]:

@@ -12,6 +12,7 @@ from akmvar.io import Batch, Source, open_source
 from akmvar.sample import reasons
 from akmvar.sample.panel import read_panel
 from akmvar.sample.panel.chunks import PanelColumns
+from akmvar.sample.panel.stages import Stages
 from akmvar.sample.regression import RegressionData, gather
 from akmvar.sample.regressors import Clusters, Regressors, in_one_cluster, renumbered
 from akmvar.sample.rows import Need, need_sets, need_terms
@@ -29,6 +30,7 @@ class EffectRows:
     data: RegressionData
     weighted: bool
     level: str  # of the clusters: "match", "worker", "observation" or a column
+    stages: Stages | None = None  # if there are workers. It counts the levels of crossed ids
 
     @property
     def outcome(self) -> np.ndarray:
@@ -157,9 +159,12 @@ def screened(rows: EffectRows) -> EffectRows:
 
 def _leave_out_set(rows: EffectRows) -> EffectRows:
     name = rows.data.number_names[0]
-    worker, firm = (f"{name} {key}" for key in (WORKER, FIRM))  # names that the outcome cannot have
+    # Names that the outcome cannot have.
+    worker, firm, weights = (f"{name} {key}" for key in (WORKER, FIRM, "weight"))
     columns = {worker: rows.sets[WORKER].codes, firm: rows.sets[FIRM].codes, name: rows.outcome}
-    panel = read_panel(open_source(columns), worker, firm, [name], keep_rows=True)
+    source, weighted = open_source(columns | {weights: rows.weights}), rows.weighted
+    panel = read_panel(source, worker, firm, [name], False, weights if weighted else None, (), True)
+    rows = replace(rows, stages=panel.after(rows.stages).stages)
     if not panel.dropped:
         return rows
     assert panel.row_match is not None

@@ -9,6 +9,9 @@ from typing import NoReturn
 
 from akmvar.errors import InputError
 
+NOT_SELECTED = "excluded by the where condition"
+UNDECIDED = "missing value in the where condition"
+
 MISSING = "missing {}"  # of a column, or of its role: worker, firm, outcome, weight
 NOT_FINITE = "missing or infinite {}"  # of a column or a term
 INFINITE_OUTCOME = "infinite outcome"

@@ -5,6 +5,7 @@ A row that fails several needs is counted once, under the first.
 
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import chain
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -12,7 +13,7 @@ import numpy as np
 from akmvar.io import Batch, Source
 from akmvar.io.arrays import present
 from akmvar.runtime import parallel
-from akmvar.sample.reasons import MISSING, NOT_FINITE, Tally
+from akmvar.sample.reasons import MISSING, NOT_FINITE, NOT_SELECTED, UNDECIDED, Tally
 
 if TYPE_CHECKING:
     from akmvar.formula.terms import Factors, Terms
@@ -71,6 +72,12 @@ def need_others(positions: np.ndarray, reason: str) -> Need:
     return need_marked(lambda b: ~np.isin(np.arange(b.rows), positions - b.start), reason)
 
 
+def _unselected(batch: Batch) -> Faults:
+    if batch.verdicts is not None:
+        yield NOT_SELECTED, batch.verdicts == 0
+        yield UNDECIDED, np.isnan(batch.verdicts)
+
+
 def usable_rows(
     source: Source,
     needs: Sequence[Need],
@@ -88,10 +95,10 @@ def usable_rows(
     def screen(batch: Batch) -> tuple[int, Counter[str], _Part]:
         values = [need.read(batch) for need in needs]
         usable, dropped = np.ones(batch.rows, bool), Counter[str]()
-        for need, value in zip(needs, values, strict=True):
-            for reason, faulty in need.faults(value):
-                dropped[reason] += int(np.count_nonzero(faulty & usable))
-                usable &= ~faulty
+        faults = (need.faults(value) for need, value in zip(needs, values, strict=True))
+        for reason, faulty in chain(_unselected(batch), *faults):
+            dropped[reason] += int(np.count_nonzero(faulty & usable))
+            usable &= ~faulty
         return batch.rows, dropped, finish(batch, values, usable)
 
     columns = [*as_is, *(column for need in needs for column in need.columns)]

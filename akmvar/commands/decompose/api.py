@@ -12,9 +12,9 @@ from akmvar.commands.decompose.job import Job, spelling
 from akmvar.commands.decompose.record import DecomposeSettings
 from akmvar.engine.plan import Plan, kinds_named
 from akmvar.errors import MemoryShortage
-from akmvar.io import open_source
 from akmvar.result import Result, conclude
 from akmvar.runtime import current_run, session
+from akmvar.sample.opening import open_rows
 
 
 @checked
@@ -25,6 +25,7 @@ def decompose(
     firm: str = "firm",
     outcome: str = "y",
     log: bool = False,
+    where: str | None = None,
     controls: str | Sequence[str] | None = None,
     absorb: str | Sequence[str] | None = None,
     factors: str | Sequence[str] | None = None,
@@ -42,6 +43,7 @@ def decompose(
     force: bool = False,
     effects: str | os.PathLike[str] | None = None,
     effects_format: Literal["parquet", "csv", "dta"] = "parquet",
+    table: str | os.PathLike[str] | None = None,
     seed: int = 0,
     threads: int | None = None,
     scheduler: Any = None,
@@ -58,6 +60,8 @@ def decompose(
             there are no worker effects.
         outcome: A column.
         log: Take the logarithm of the outcome, and of any second outcome.
+        where: A condition that rows must meet, such as "(year >= 2010) & (age < 60)". It applies
+            before anything else.
         controls: Terms such as "I((age - 40)**2)", fitted beside the effects.
         absorb: Further sets of effects, such as "year,region:year", treated likewise.
         factors: Further sets of effects, such as "title", whose moments are wanted too.
@@ -77,6 +81,7 @@ def decompose(
         solver: The preconditioner for the Laplacian on firms. It does not change the answer.
         force: Run L3CO or the exact computation even where it would take very long.
         effects, effects_format: A folder for the effects and the kept rows, and their format.
+        table: A CSV, Stata or parquet file for the estimates, as `Result.tidy` gives them.
         seed: Sets every random draw. The answer does not depend on `threads` or `scheduler`.
         threads: By default, every core that the process may use.
         scheduler: The address of a Dask scheduler, or a `Client`.
@@ -92,12 +97,12 @@ def decompose(
         *(spelling(cluster), convention, solver, factors, controls_fit),
     )
     with session(threads, scheduler, checkpoint, force) as cautions:
-        source = open_source(data)
+        source = open_rows(data, where, table)
         job = Job(source, settings, plan, effects, effects_format, default_se=kinds is None)
         if effects is not None:
             check_export(effects, effects_format, source, job.factors.names)
         record = _run(job)
-    return conclude("decompose", record, [*source.cautions, *cautions])
+    return conclude("decompose", record, [*source.cautions, *cautions], table)
 
 
 def _run(job: Job) -> dict[str, object]:

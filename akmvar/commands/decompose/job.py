@@ -100,8 +100,9 @@ class Job:
         """Tie any checkpoint to the run, and return the settings for its record."""
         options = {**vars(self.settings), "cluster": self.cluster, **self.plan.settings()}
         del options["ridge"]
-        bind_checkpoint(self.source.contents(), options | more)
-        return {"data": self.source.name, **options}
+        where = {"where": self.source.settings["where"]}
+        bind_checkpoint(self.source.contents(), options | where | more)
+        return self.source.settings | options
 
     def _crossed(self, text: str) -> list[str]:
         if ":" not in str(text) or self.source.has(text):

@@ -57,6 +57,7 @@ def read(job: Job) -> Sample:
                 keep_rows=bool(groupings or terms or job.folder) or cluster not in LEVELS[:2],
                 solver=settings.solver,
             )
+        panel = panel.after(attempts[0][0].clustering.fit.panel.stages if attempts else None)
         clustering = _clustering(
             NetworkFit.of(panel, network), cluster, settings.convention == "matlab"
         )
@@ -99,6 +100,7 @@ def run(job: Job, sample: Sample) -> dict[str, object]:
     record: dict[str, object] = {
         "settings": settings,
         "sample": {name: getattr(panel, name) for name in counts},
+        "stages": panel.stages,
         "components": found.records,
         "table": variance_table(found, controls),
         "diagnostics": diagnostics,

@@ -14,11 +14,12 @@ from akmvar.commands.iv.design import IvDesign, build_design
 from akmvar.commands.iv.record import IvSettings
 from akmvar.engine.plan import Plan, kinds_named
 from akmvar.errors import InputError
-from akmvar.io import Source, check_table_path, open_source, write_table
+from akmvar.io import Source, check_table_path, write_table
 from akmvar.io.arrays import from_numpy
 from akmvar.options import check_choice, check_level, names
 from akmvar.result import Result, conclude
 from akmvar.runtime import session
+from akmvar.sample.opening import open_rows
 from akmvar.sample.regression import load
 
 Names = str | Sequence[str]
@@ -47,6 +48,8 @@ def iv(
     ridge: float | None = None,
     force: bool = False,
     leniency: str | os.PathLike[str] | None = None,
+    where: str | None = None,
+    table: str | os.PathLike[str] | None = None,
     seed: int = 0,
     threads: int | None = None,
 ) -> Result:
@@ -79,6 +82,8 @@ def iv(
         ridge: For near-singular pairs and triples of clusters. Default: 1/log(n²).
         force: Go on where a computation is refused as too long.
         leniency: A parquet, CSV or Stata file to hold B'X, with one row for each row of `data`.
+        where: A condition that rows must meet, such as "(year >= 2010) & (age < 60)".
+        table: A CSV, Stata or parquet file for the estimates, as `Result.tidy` gives them.
         seed: Of all random draws.
         threads: Default: every core.
     """
@@ -91,7 +96,7 @@ def iv(
     )
     _check(settings, plan)
     with session(threads, force=force) as cautions:
-        source = open_source(data)
+        source = open_rows(data, where, table)
         if leniency is not None:
             check_table_path(leniency, source.paths)
         outcomes, treatment = _columns(outcome, treatment, source)
@@ -104,7 +109,7 @@ def iv(
         if leniency is not None and found.leniency is not None:
             _export(leniency, sample, found.leniency)
         options = {
-            "data": source.name,
+            **source.settings,
             "outcome": outcomes[0] if len(outcomes) == 1 else outcomes,
             "treatment": treatment,
             "cluster": sample.clusters.name if sample.clusters else None,
@@ -112,7 +117,7 @@ def iv(
             **plan.settings(),
         }
     record = {"settings": options, **_record(sample, found)}
-    return conclude("iv", record, [*source.cautions, *cautions])
+    return conclude("iv", record, [*source.cautions, *cautions], table)
 
 
 def _methods(

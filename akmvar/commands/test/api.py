@@ -1,5 +1,6 @@
 """`akmvar.test`: from options and a data set to a result."""
 
+import os
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -13,12 +14,12 @@ from akmvar.commands.test.hypotheses import Hypothesis
 from akmvar.commands.test.statistics import Tester
 from akmvar.engine.plan import Plan, kinds_named
 from akmvar.errors import InputError
-from akmvar.io import open_source
 from akmvar.models.sparse.least_squares import LeastSquares
 from akmvar.models.sparse.projection_form import ProjectionOperators
 from akmvar.options import Names
 from akmvar.result import Result, conclude
 from akmvar.runtime import session, warn
+from akmvar.sample.opening import open_rows
 from akmvar.sample.reasons import LEVERAGE_ONE
 from akmvar.sample.regression import RegressionData, load
 from akmvar_solvers.rank import fitted_exactly
@@ -42,6 +43,8 @@ def test(
     draws: int | None = None,
     ridge: float | None = None,
     force: bool = False,
+    where: str | None = None,
+    table: str | os.PathLike[str] | None = None,
     seed: int = 0,
     threads: int | None = None,
 ) -> Result:
@@ -68,6 +71,8 @@ def test(
         draws: The number of random draws. Default: until their error is small.
         ridge: For near-singular pairs and triples of clusters. Default: 1/log(n²).
         force: Go on where a computation is refused as too long.
+        where: A condition that rows must meet, such as "(year >= 2010) & (age < 60)".
+        table: A CSV, Stata or parquet file for the estimates, as `Result.tidy` gives them.
         seed: Of all random draws.
         threads: Default: every core.
     """
@@ -77,7 +82,7 @@ def test(
     if plan.se == ():
         raise InputError("The test needs a variance, so se cannot be none.")
     with session(threads, force=force) as cautions:
-        source = open_source(data)
+        source = open_rows(data, where, table)
         roles: dict[str, tuple[Names, Names]] = {"controls": (controls, absorb)}
         state: Callable[[RegressionData], Hypothesis]
         if zero is not None:
@@ -91,7 +96,7 @@ def test(
     tested = loaded.regressors.get("zero")
     record = {
         "settings": {
-            "data": source.name,
+            **source.settings,
             "outcome": loaded.number_names[0],
             "zero": zero,
             "R": R,
@@ -104,7 +109,7 @@ def test(
         "tested": {"effects": list(tested.sets), "terms": roles["zero"][0]} if tested else None,
         **findings,
     }
-    return conclude("test", record, [*source.cautions, *cautions])
+    return conclude("test", record, [*source.cautions, *cautions], table)
 
 
 def _run(

@@ -1,5 +1,6 @@
 """`akmvar.twoway`: least squares with absorbed effects, clustered in two dimensions."""
 
+import os
 from collections.abc import Collection, Sequence
 from dataclasses import replace
 from typing import Any
@@ -12,11 +13,12 @@ from akmvar.commands.twoway.record import Coefficient, SmallSample, TwowaySettin
 from akmvar.commands.twoway.variance import Crossing
 from akmvar.errors import InputError
 from akmvar.formula.dialects import quoted, respell, sets_named
-from akmvar.io import Source, open_source
+from akmvar.io import Source
 from akmvar.models.sparse.least_squares import LeastSquares
 from akmvar.options import Names, texts_of
 from akmvar.result import Result, conclude
 from akmvar.runtime import session, stage, together, warn
+from akmvar.sample.opening import open_rows
 from akmvar.sample.reasons import SINGLETON
 from akmvar.sample.regression import RegressionData, load
 from akmvar.sample.regressors import Regressors, nested
@@ -38,6 +40,8 @@ def twoway(
     zero: str | Sequence[str] | None = None,
     small_sample: SmallSample = "each",
     level: float = 0.95,
+    where: str | None = None,
+    table: str | os.PathLike[str] | None = None,
     seed: int | None = 0,
     threads: int | None = None,
 ) -> Result:
@@ -56,12 +60,14 @@ def twoway(
         small_sample: "each" scales each variance by its own G/(G-1), and "min" by that of the
             smaller dimension; both also apply (n-1)/(n-k). "none" applies nothing, as the paper.
         level: Of the confidence intervals.
+        where: A condition that rows must meet, such as "(year >= 2010) & (age < 60)".
+        table: A CSV, Stata or parquet file for the estimates, as `Result.tidy` gives them.
         seed: Taken by every command. Nothing here depends on it.
         threads: Default: every core.
     """
     settings = TwowaySettings(zero, small_sample, level)
     with session(threads) as cautions:
-        source = open_source(data)
+        source = open_rows(data, where, table)
         sets = [set_ for text in texts_of(cluster) for set_ in sets_named(text, source)]
         dimensions = [":".join(map(quoted, set_)) for set_ in sets]
         if len(dimensions) != 2:
@@ -86,7 +92,7 @@ def twoway(
         record["sample"]["dropped"] = sample.dropped
         _add_rows(record["coefficients"], fit.regressors)
     options = {
-        "data": source.name,
+        **source.settings,
         "outcome": sample.number_names[0],
         "controls": controls,
         "absorb": absorb,
@@ -96,7 +102,7 @@ def twoway(
     }
     bases = {"controls": sample.formulas["controls"].base_levels}
     whole = {"settings": options, **record, "base_levels": bases}
-    return conclude("twoway", whole, [*source.cautions, *cautions])
+    return conclude("twoway", whole, [*source.cautions, *cautions], table)
 
 
 def _respelt(zero: Names, coefficients: Collection[str], source: Source) -> Names:

@@ -13,6 +13,7 @@ from akmvar.runtime import parallel
 from akmvar.sample.panel.chunks import Chunk, PanelColumns
 from akmvar.sample.panel.matches import MatchNumbers
 from akmvar.sample.panel.moments import Moments
+from akmvar.sample.panel.stages import Stages, continued
 from akmvar.sample.reasons import Tally
 
 
@@ -59,6 +60,7 @@ class Panel:
     origin: PanelColumns
     row_match: np.ndarray | None  # (rows_read,) each row's match or -1, if rows were kept
     first_seen: np.ndarray | None  # else, the match or -1 of each pair as the source first has it
+    stages: Stages  # before any index is subtracted
     subtracted: Index | None = None
 
     @property
@@ -127,6 +129,10 @@ class Panel:
             rows = np.flatnonzero(chunk.match >= 0)
             weights = np.ones(len(rows)) if chunk.weights is None else chunk.weights[rows]
             yield KeptRows(chunk, rows, chunk.match[rows], chunk.outcomes[rows], weights)
+
+    def after(self, first: Stages | None) -> "Panel":
+        """Where rows were taken out and the panel read again, the `first` reading has the input."""
+        return self if first is None else replace(self, stages=continued(first, self.stages))
 
     def minus(self, index: Index) -> "Panel":
         """The same sample, with `index` subtracted from the outcomes."""

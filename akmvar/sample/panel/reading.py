@@ -15,6 +15,7 @@ from akmvar.sample.panel.keys import take
 from akmvar.sample.panel.matches import MatchNumbers, run_offsets
 from akmvar.sample.panel.moments import Moments
 from akmvar.sample.panel.pruning import prune
+from akmvar.sample.panel.stages import MatchSums, stages_of
 from akmvar.sample.reasons import CUT_OFF, ONE_ROW, ONLY_LINK, UNCONNECTED, Tally
 from akmvar.sample.rows import Need, need_sets
 
@@ -89,7 +90,9 @@ def _select(
     row_matches: list[np.ndarray],
 ) -> Panel:
     order, worker, firm, mover_matches, worker_labels, firm_labels = matches.finish()
-    keep = _leave_out_set(worker, firm, moments.counts(order), mover_matches, tally)
+    keep, connected = _leave_out_set(worker, firm, moments.counts(order), mover_matches, tally)
+    lost = np.flatnonzero(~keep)
+    pruned = MatchSums(worker[lost], firm[lost], *moments.select(order[lost]))
 
     first_seen = np.full(len(order) + 1, -1, np.int32)  # the last entry serves unusable rows
     order, worker, firm = order[keep], worker[keep], firm[keep]
@@ -99,9 +102,11 @@ def _select(
     present[firm] = True
     row_match = _renumber(row_matches, first_seen, tally.rows_read) if row_matches else None
     count, weight, mean, within = moments.select(order)
+    movers = int(np.searchsorted(offsets, np.count_nonzero(keep[:mover_matches])))
+    kept = MatchSums(worker, firm, count, weight, mean, within)
     return Panel(
         worker_offsets=offsets,
-        movers=int(np.searchsorted(offsets, np.count_nonzero(keep[:mover_matches]))),
+        movers=movers,
         firm=(np.cumsum(present, dtype=np.int32) - np.int32(1))[firm],
         firms=int(present.sum()),
         count=count,
@@ -115,13 +120,14 @@ def _select(
         origin=rows,
         row_match=row_match,
         first_seen=None if row_matches else first_seen,
+        stages=stages_of(kept, len(offsets) - 1, movers, present, pruned, connected),
     )
 
 
 def _leave_out_set(
     worker: np.ndarray, firm: np.ndarray, count: np.ndarray, mover_matches: int, tally: Tally
-) -> np.ndarray:
-    """Which matches to keep. Ties in firms go to the set with most rows."""
+) -> tuple[np.ndarray, np.ndarray]:
+    """The matches to keep, and the connected firms. Ties in firms go to the set with most rows."""
     firms = int(firm.max()) + 1
     if firms == 1:
         tally.fail("There is only one firm, so firm effects cannot be compared.")
@@ -142,9 +148,9 @@ def _leave_out_set(
     if len(largest) > 1:
         rows = np.bincount(sets.pruned[firm], count * ~(only_link | one_row), firms)
         largest = largest[np.argsort(-rows[largest], kind="stable")]
-    keep = np.ones(len(firm), bool)
+    keep, connected = np.ones(len(firm), bool), sets.connected == sets.connected[largest[0]]
     for reason, drop in (
-        (UNCONNECTED, (sets.connected != sets.connected[largest[0]])[firm]),
+        (UNCONNECTED, ~connected[firm]),
         (ONLY_LINK, only_link),
         (CUT_OFF, (sets.pruned != largest[0])[firm]),
         (ONE_ROW, one_row),
@@ -156,7 +162,7 @@ def _leave_out_set(
             "The leave-out connected set has only one firm: no two firms stay linked once any "
             f"one mover is left out (movers: {len(offsets) - 1:,}; firms: {firms:,})."
         )
-    return keep
+    return keep, connected
 
 
 def _renumber(parts: list[np.ndarray], new: np.ndarray, rows: int) -> np.ndarray:

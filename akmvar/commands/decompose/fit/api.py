@@ -11,9 +11,9 @@ from akmvar.commands.decompose.multiway import Choice
 from akmvar.commands.decompose.multiway.identification import warn_of_normalisation
 from akmvar.commands.decompose.record import DecomposeSettings
 from akmvar.engine.plan import Plan
-from akmvar.io import open_source
 from akmvar.result import raise_each
 from akmvar.runtime import session
+from akmvar.sample.opening import open_rows
 
 
 @checked
@@ -24,6 +24,7 @@ def fit(
     firm: str = "firm",
     outcome: str = "y",
     log: bool = False,
+    where: str | None = None,
     controls: str | Sequence[str] | None = None,
     absorb: str | Sequence[str] | None = None,
     factors: str | Sequence[str] | None = None,
@@ -37,8 +38,8 @@ def fit(
     """Fit the effects, and keep what corrects any quadratic function of them.
 
     Args:
-        data, worker, firm, outcome, log, controls, absorb, factors, controls_fit, weights, cluster:
-            As in `akmvar.decompose`.
+        data, worker, firm, outcome, log, where: As in `akmvar.decompose`.
+        controls, absorb, factors, controls_fit, weights, cluster: Likewise.
         draws: The number of probe pairs, rounded up to whole batches. With 32, the Monte Carlo
             error of a variance is about a tenth of its standard error.
         seed: Sets every random draw.
@@ -50,7 +51,7 @@ def fit(
         *(spelling(cluster), "paper", "auto", factors, controls_fit),
     )
     with session(threads) as cautions:
-        source = open_source(data)
+        source = open_rows(data, where)
         model, fitted = Choice(Job(source, settings, plan)).model()
         moved = fitted.moved if fitted else model.design.moved
         warn_of_normalisation(model, moved)

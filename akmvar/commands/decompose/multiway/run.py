@@ -71,6 +71,7 @@ def run(job: Job, choice: Choice) -> dict[str, object]:
     record: dict[str, object] = {
         "settings": settings,
         "sample": _counts(model),
+        "stages": rows.stages,
         "components": records,
         "table": (table := _table(found)),
         "identification": identified,

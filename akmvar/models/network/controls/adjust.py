@@ -95,10 +95,10 @@ def read_adjusted(
         return AdjustedPanel(panel, Network(panel, solver), None)
     refuse_outcomes_among([*terms.columns, *factors.columns], outcomes, source)
     required = [*required, need_terms(terms, NO_CONTROL), need_sets(factors, NO_ABSORBED)]
-    excluded = np.empty(0, np.int64)
+    excluded, stages = np.empty(0, np.int64), None
     while True:
         needs = [*required, need_others(excluded, SINGLED_OUT)]
-        panel = read_panel(source, worker, firm, outcomes, log, weights, needs, True)
+        panel = read_panel(source, worker, firm, outcomes, log, weights, needs, True).after(stages)
         with stage("Checking controls"):
             covariates = Covariates(terms.among(panel.kept) if panel.dropped else terms, source)
             (alone, basis), network = together(
@@ -106,7 +106,7 @@ def read_adjusted(
             )
         if not len(alone):
             break
-        excluded = np.union1d(excluded, alone)
+        excluded, stages = np.union1d(excluded, alone), panel.stages
         del panel, network
     adjusted, fit = _fit(panel, network, covariates, basis, factors)
     return AdjustedPanel(adjusted, network, fit)
