@@ -23,9 +23,17 @@ from akmvar.cli.estimating import estimating
     help="Subtract controls once, or leave clusters out of their fit too.  [default: auto]",
 )
 @click.option("--weights", metavar="COLUMN", help="Weight both the fit and the moments.")
-@options.names("--by", metavar="A,B:C", help="Also give the components within each group.")
+@options.names("--by", metavar="A,B:C", help="Components within groups, from the one fit.")
 @options.terms("--project", help="Regress the firm effects on these terms.")
 @click.option("--second-outcome", metavar="COLUMN", help="Also give covariances with its effects.")
+@click.option("--between", is_flag=True, help="Also split the variance between and within firms.")
+@click.option(
+    "--split", metavar="COLUMN", help='Also fit each value apart: female, or "year >= 2010".'
+)
+@click.option(
+    "--zero-premium", metavar="EXPR", help="With a split in two: rows at firms with no premium."
+)
+@click.option("--time", metavar="COLUMN", help="Periods, for the event study and other checks.")
 @click.option(
     "--cluster",
     metavar="LEVEL",

@@ -16,3 +16,5 @@ class Stream(IntEnum):
     CONTROLS = 7
     PAIRS = 8
     NULL = 9
+    FIRM_MOMENTS = 20
+    FIRM_ERRORS = 21

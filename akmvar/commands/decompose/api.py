@@ -11,7 +11,7 @@ from akmvar.commands.decompose.export import check_export
 from akmvar.commands.decompose.job import Job, spelling
 from akmvar.commands.decompose.record import DecomposeSettings
 from akmvar.engine.plan import Plan, kinds_named
-from akmvar.errors import MemoryShortage
+from akmvar.errors import InputError, MemoryShortage
 from akmvar.result import Result, conclude
 from akmvar.runtime import current_run, session
 from akmvar.sample.opening import open_rows
@@ -34,6 +34,10 @@ def decompose(
     by: str | Sequence[str] | None = None,
     project: str | Sequence[str] | None = None,
     second_outcome: str | None = None,
+    between: bool = False,
+    split: str | None = None,
+    zero_premium: str | None = None,
+    time: str | None = None,
     cluster: str = "match",
     se: str | Sequence[str] | None = "auto",
     exact: bool | None = None,
@@ -71,6 +75,12 @@ def decompose(
         by: Columns, such as "female,region:year", within whose values components are also given.
         project: Terms on which the firm effects are regressed.
         second_outcome: A column whose effects' covariances with the outcome's are also given.
+        between: Also split the variance between and within firms.
+        split: A column, or an expression such as "year >= 2010". Each of its values also gets
+            effects of its own, which are then compared.
+        zero_premium: With a split in two, a condition that marks the rows at firms that pay no
+            premium. The gap in premiums is then divided into sorting and bargaining.
+        time: A column of periods, for the movers' event study and the other checks of the model.
         cluster: "match", "worker", "observation" or a column. Errors may be dependent within it.
         se: Kinds of standard error, "none", or "auto" for the debiased one, L2CO and the smoothed
             one.
@@ -94,7 +104,8 @@ def decompose(
     plan = Plan(DEFAULT_KINDS if kinds is None else kinds, exact, draws, seed=seed)
     settings = DecomposeSettings(
         *(worker, firm, outcome, log, controls, absorb, weights, by, project, second_outcome),
-        *(spelling(cluster), convention, solver, factors, controls_fit),
+        *(spelling(cluster), convention, solver, factors, controls_fit, bool(between)),
+        *(None if text is None else str(text) for text in (split, zero_premium, time)),
     )
     with session(threads, scheduler, checkpoint, force) as cautions:
         source = open_rows(data, where, table)
@@ -107,10 +118,21 @@ def decompose(
 
 def _run(job: Job) -> dict[str, object]:
     """On the network of workers and firms, which is much the faster, where that is the model."""
+    _ = job.periods  # a bad column is refused before any long work
     if not job.is_two_way:
         from akmvar.commands.decompose import multiway  # SciPy is slow to import
 
         return multiway.run(job, multiway.Choice(job))
+    splitting = None
+    if job.settings.between and job.cluster not in ("match", "observation"):
+        raise InputError(
+            "between needs match or observation clusters: no residual sees the noise in firms' "
+            "mean worker effect under wider ones."
+        )
+    if job.settings.split is not None:
+        from akmvar.commands.decompose.exhibits.split.run import Splitting
+
+        splitting = Splitting(job)
     with session() as cautions:
         sample = two_way.read(job)
     if two_way.may_need_joint_fit(job, sample):
@@ -122,4 +144,4 @@ def _run(job: Job) -> dict[str, object]:
         except MemoryShortage:
             job.warn_of_fit_once()
     current_run().cautions.extend(cautions)
-    return two_way.run(job, sample)
+    return two_way.run(job, sample, splitting.run if splitting else None)

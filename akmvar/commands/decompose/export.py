@@ -10,6 +10,8 @@ import numpy as np
 import pyarrow as pa
 
 from akmvar.commands.decompose.components import Components, Decomposition
+from akmvar.commands.decompose.exhibits.firm_errors import firm_errors
+from akmvar.commands.decompose.exhibits.firm_fit import FirmFit
 from akmvar.engine.estimation import Correction
 from akmvar.errors import InputError
 from akmvar.io import Source, atomic_path, check_writable, write_table
@@ -26,7 +28,7 @@ NORMALISATION = (
     "estimates, so their variances are the plug-in ones. Unless the run is exact, each leverage "
     "is a noisy estimate from the random draws."
 )
-_TABLES = ("workers", "firms", "rows")
+_TABLES = ("workers", "firms", "rows", "split_firms")
 _NOTE = "normalisation.txt"
 
 
@@ -48,7 +50,11 @@ def check_export(
 
 
 def export(
-    folder: str | os.PathLike[str], suffix: str, task: Decomposition, found: Components
+    folder: str | os.PathLike[str],
+    suffix: str,
+    task: Decomposition,
+    found: Components,
+    split_firms: pa.Table | None,
 ) -> None:
     fit = found.fit
     panel, origin = fit.panel, fit.panel.origin
@@ -60,17 +66,24 @@ def export(
         "rows": np.add.reduceat(panel.count, panel.worker_offsets[:-1]),
         "firms": np.diff(panel.worker_offsets),
     }
-    firms = {
-        "firm": labels[1],
-        "firm_effect": fit.effects.firms[:, 0],
-        "rows": np.bincount(panel.firm, panel.count).astype(np.int64),
-        "movers": np.bincount(panel.firm[fit.moving]),
-    }
+    firms = firm_columns(found, suffix, task.plan.seed)
     rows = _rows(fit, labels, worker_effects, _match_leverages(task, found))
     ids = {"worker": origin.worker, "firm": origin.firm}
     texts = {name: origin.source.value_labels(column) for name, column in ids.items()}
-    tables = zip(_TABLES, (as_table(workers), as_table(firms), rows), strict=True)
+    contents = as_table(workers), as_table(firms), rows, split_firms
+    tables = [(name, own) for name, own in zip(_TABLES, contents, strict=True) if own is not None]
     write_folder(folder, suffix, tables, texts, NORMALISATION)
+
+
+def firm_columns(found: Components, suffix: str, seed: int) -> dict[str, np.ndarray | pa.Array]:
+    fit, panel = found.fit, found.fit.panel
+    return {
+        "firm": exportable(panel.firm_labels, suffix),
+        "firm_effect": fit.effects.firms[:, 0],
+        "rows": np.bincount(panel.firm, panel.count).astype(np.int64),
+        "movers": np.bincount(panel.firm[fit.moving]),
+        **firm_errors(FirmFit.of_network(found), panel.firms, seed)._asdict(),
+    }
 
 
 def table_name(factor: str) -> str:

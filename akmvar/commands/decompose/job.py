@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 from akmvar.commands.decompose.record import DecomposeSettings
 from akmvar.engine.plan import Plan
@@ -13,6 +14,9 @@ from akmvar.models.network.controls.adjust import MAX_LEVELS
 from akmvar.options import texts_of
 from akmvar.runtime import bind_checkpoint, warn
 from akmvar.runtime.files import PathLike
+
+if TYPE_CHECKING:
+    from akmvar.commands.decompose.exhibits.checks import Periods
 
 LEVELS = ("match", "worker", "observation")
 HARMLESS = 0.25  # standard errors, as a bound on the bias of fitting controls once
@@ -75,6 +79,18 @@ class Job:
         plain = len(self.worker) == len(self.firm) == 1 and not self.factors.names
         return plain and not joint and sum(self.absorbed.sizes) <= MAX_LEVELS
 
+    @cached_property
+    def periods(self) -> "Periods | None":
+        if self.settings.time is None:
+            return None
+        if not self.worker:
+            raise InputError(
+                "With no worker effects there are no movers, so time is not available."
+            )
+        from akmvar.commands.decompose.exhibits.checks import Periods
+
+        return Periods(self.source, self.settings.time)
+
     @property
     def two_way_only(self) -> list[str]:
         """The options in use that no other model takes."""
@@ -82,6 +98,8 @@ class Job:
         used = {
             "project": settings.project is not None,
             "second_outcome": settings.second_outcome is not None,
+            "between": settings.between,
+            "split": settings.split is not None,
             "the matlab convention": settings.convention == "matlab",
             "the L3CO standard error": "l3co" in (self.plan.se or ()),
         }
@@ -100,8 +118,9 @@ class Job:
         """Tie any checkpoint to the run, and return the settings for its record."""
         options = {**vars(self.settings), "cluster": self.cluster, **self.plan.settings()}
         del options["ridge"]
-        where = {"where": self.source.settings["where"]}
-        bind_checkpoint(self.source.contents(), options | where | more)
+        # An older checkpoint lacks these, which is the same as None.
+        newer = {"where": self.source.settings["where"], "between": options["between"] or None}
+        bind_checkpoint(self.source.contents(), options | newer | more)
         return self.source.settings | options
 
     def _crossed(self, text: str) -> list[str]:

@@ -6,6 +6,8 @@ from typing import TypedDict
 from akmvar.errors import InputError
 from akmvar.options import Names
 
+Label = int | float | str
+
 
 @dataclass(frozen=True)
 class DecomposeSettings:
@@ -26,6 +28,10 @@ class DecomposeSettings:
     solver: str
     factors: Names = None
     controls_fit: str = "auto"
+    between: bool = False
+    split: str | None = None
+    zero_premium: str | None = None
+    time: str | None = None
 
     def __post_init__(self) -> None:
         plain = not self.weights and self.cluster in ("match", "observation")
@@ -33,6 +39,10 @@ class DecomposeSettings:
             raise InputError(
                 "The matlab convention is defined for unweighted match or observation clusters."
             )
+        if self.convention == "matlab" and (self.between or self.split is not None):
+            raise InputError("The matlab convention is not defined for between or split.")
+        if self.zero_premium is not None and self.split is None:
+            raise InputError("zero_premium is for a split into two groups: give split too.")
 
 
 class Component(TypedDict, total=False):
@@ -45,8 +55,9 @@ class Component(TypedDict, total=False):
     se_sampling_error: float
     stayers_imputed: bool  # whether `se` and `estimate_imputed` rest on stayers' imputed noise
     interval_q1: list[float] | None
-    estimate_imputed: float  # these two are for the workers' variance alone
+    estimate_imputed: float  # these three are for what holds the noise of stayers
     upper_bound: bool
+    lower_bound: bool
     parts: tuple[str, str]  # the two sets of effects, in a model with more than workers and firms
     normalised: bool  # whether it rests on a choice among effects that fit equally well
 
@@ -67,7 +78,7 @@ class VarianceTable(TypedDict):
 class GroupRecord(TypedDict, total=False):
     by: str
     among_others: bool  # whether there are other groupings, whose labels may be the same
-    label: int | float | str
+    label: Label
     rows: int
     workers: int
     firms: int
@@ -99,3 +110,77 @@ class Slope(TypedDict):
     estimate: float
     se: float
     firms: int  # on which it rests
+
+
+class Between(TypedDict):
+    rows: dict[str, Component]  # "between" and "within" add up to var(y), and each heads its parts
+    var_firm_equal_weights: Component
+
+
+class SplitPart(TypedDict):
+    label: Label
+    sample: dict[str, object]
+    components: dict[str, Component]
+    table: VarianceTable
+
+
+class Gap(TypedDict):
+    """The second group less the first, at the firms in both fits."""
+
+    outcome: float
+    reference_firms: int
+    parts: dict[str, Ratio]
+
+
+class SplitPair(TypedDict, total=False):
+    labels: list[Label]
+    firms: int  # in both fits
+    shared_clusters: int
+    changes: dict[str, Ratio]  # the second's components less the first's
+    var_firm: list[Component]  # these five are over the firms in both fits
+    cov_firm: Component
+    correlation: Component
+    slope: Component  # of the second's effects on the first's
+    reverse_slope: Component
+    gap: Gap
+
+
+class EventCell(TypedDict):
+    origin: int  # quartiles, from one
+    destination: int
+    moves: int
+    workers: int
+    firms: int  # the fewer of those left and those joined
+    means: list[float]
+    change: float
+    se: float
+
+
+class SymmetryPair(TypedDict):
+    lower: int
+    higher: int
+    up: float  # each change is less that of movers within the origin's quartile
+    down: float
+    se_of_sum: float
+    workers: int  # these two are the fewest in any cell that it uses
+    firms: int
+
+
+class EventStudy(TypedDict):
+    event_study: list[EventCell]
+    symmetry: list[SymmetryPair]
+
+
+class ResidualCell(TypedDict):
+    worker_decile: int
+    firm_decile: int
+    mean: float
+    rows: int
+    workers: int
+    firms: int
+
+
+class Checks(EventStudy):
+    periods: int
+    repeated_rows: int
+    residuals: list[ResidualCell]

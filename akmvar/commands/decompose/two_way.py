@@ -1,14 +1,18 @@
 """`decompose` on the network of workers and firms, with any controls subtracted once."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+import pyarrow as pa
 
 from akmvar.cautions import Caution
 from akmvar.commands.decompose.components import Components, Decomposition
+from akmvar.commands.decompose.exhibits.fitted_rows import FittedRows
 from akmvar.commands.decompose.export import NORMALISATION, export
 from akmvar.commands.decompose.firm_projection import in_sample, project_firm_effects
 from akmvar.commands.decompose.groups import Groupings
+from akmvar.commands.decompose.hints import hint_at_log, warn_of_copies
 from akmvar.commands.decompose.job import HARMLESS, LEVELS, MOST_ROWS_FOR_JOINT, Job
 from akmvar.commands.decompose.mobility import mobility
 from akmvar.commands.decompose.network_groups import NetworkGroups
@@ -20,15 +24,19 @@ from akmvar.models.network.clusterings import (
     Clustering,
     MatchClusters,
     ObservationClusters,
+    SpellClusters,
     WorkerClusters,
 )
 from akmvar.models.network.controls import Controls, read_adjusted
 from akmvar.models.network.fit import NetworkFit
 from akmvar.runtime import current_run, release_memory, session
+from akmvar.sample.panel import Panel
 from akmvar.sample.reasons import NOT_LEFT_OUT
 from akmvar.sample.rows import need_others
 
 _SURELY_SMALL = 0.05  # standard errors
+
+SplitOutput = tuple[dict[str, object], pa.Table | None]  # the record, and each part's firms
 
 
 class Sample(NamedTuple):
@@ -73,36 +81,56 @@ def read(job: Job) -> Sample:
         excluded = np.union1d(excluded, lost)
 
 
-def may_need_joint_fit(job: Job, sample: Sample) -> bool:
-    """Subtracting k controls once changes a correction by about k over the spare matches, and a
-    correction is at most √(firms / 2) standard errors."""
-    checkpoint, panel = current_run().checkpoint, sample.clustering.fit.panel
+def bound_on_bias_of_once(job: Job, sample: Sample) -> float:
+    """In standard errors. Subtracting k controls once changes a correction by about k over the
+    spare matches, and a correction is at most √(firms / 2) standard errors."""
     if job.settings.controls_fit != "auto" or not sample.controls:
-        return False
+        return 0.0
+    panel = sample.clustering.fit.panel
+    spare = panel.matches - panel.workers - panel.firms + 1
+    return sample.controls.rank * np.sqrt(panel.firms / 2) / max(spare, 1)
+
+
+def may_need_joint_fit(job: Job, sample: Sample) -> bool:
+    checkpoint, panel = current_run().checkpoint, sample.clustering.fit.panel
     if checkpoint is not None and checkpoint.is_older:  # its tasks are those of a fit once
         return False
-    spare = panel.matches - panel.workers - panel.firms + 1
-    bound = sample.controls.rank * np.sqrt(panel.firms / 2) / max(spare, 1)
+    bound = bound_on_bias_of_once(job, sample)
     if panel.rows > MOST_ROWS_FOR_JOINT and bound > HARMLESS:
         job.warn_of_fit_once()
     return bool(panel.rows <= MOST_ROWS_FOR_JOINT and bound > _SURELY_SMALL)
 
 
-def run(job: Job, sample: Sample) -> dict[str, object]:
+def corrected(task: Decomposition, controls: Controls | None) -> Components:
+    explained = explained_means(task.clustering.fit, controls) if task.plan.se else None
+    found = Components(task, explained=explained)
+    release_memory()
+    return found
+
+
+def counts(panel: Panel) -> dict[str, object]:
+    names = ("rows", "workers", "movers", "firms", "matches", "rows_read", "dropped")
+    return {name: getattr(panel, name) for name in names}
+
+
+def run(
+    job: Job, sample: Sample, split: Callable[[Panel], SplitOutput] | None = None
+) -> dict[str, object]:
     settings, (clustering, controls, groupings, terms) = job.bind(), sample
     fit, panel = clustering.fit, clustering.fit.panel
+    hint_at_log(job.settings, panel.mean[:, 0], controls.index_mean[:, 0] if controls else None)
+    if isinstance(clustering, ObservationClusters):
+        warn_of_copies(clustering.match, clustering.outcomes[:, 0])
     task = Decomposition(clustering, job.plan, job.settings.convention == "matlab")
-    found = Components(task, explained=explained_means(fit, controls) if job.plan.se else None)
-    release_memory()
+    found = corrected(task, controls)
     diagnostics = found.correction.diagnostics | add_reliability(found)
     diagnostics |= mobility(np.bincount(panel.firm[fit.moving]), found.correction.blocks)
-    counts = ("rows", "workers", "movers", "firms", "matches", "rows_read", "dropped")
     record: dict[str, object] = {
         "settings": settings,
-        "sample": {name: getattr(panel, name) for name in counts},
+        "sample": counts(panel),
         "stages": panel.stages,
         "components": found.records,
-        "table": variance_table(found, controls),
+        "table": (table := variance_table(found, controls)),
         "diagnostics": diagnostics,
     }
     if controls:
@@ -124,8 +152,22 @@ def run(job: Job, sample: Sample) -> dict[str, object]:
         record["second_outcome"] = with_second_outcome(task, found)
     if groupings:
         record |= groupings.estimate(NetworkGroups(task, found), found.records)
+    if job.settings.between:
+        from akmvar.commands.decompose.exhibits.between import BetweenFirms
+
+        assert isinstance(clustering, SpellClusters)
+        between = BetweenFirms(found, clustering.careers, controls).table(table, job.plan)
+        record["components"] = found.records | {"var_mean_worker": between["rows"]["mean_worker"]}
+        record["between"] = between
+    if job.periods:
+        from akmvar.commands.decompose.exhibits.checks import check_model
+
+        record["checks"] = check_model(FittedRows.of_network(fit), job.periods, job.cluster)
+    split_firms = None
+    if split:
+        record["split"], split_firms = split(panel)
     if job.folder is not None:
-        export(job.folder, job.suffix, task, found)
+        export(job.folder, job.suffix, task, found, split_firms)
         record["normalisation"] = NORMALISATION
     diagnostics["solver"] = fit.network.solver.diagnostics()
     return record

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from akmvar.engine.blocks import Blocks
+from akmvar.engine.columns import Columns
 from akmvar.engine.operators import Operators
 from akmvar.engine.plan import Plan
 from akmvar.engine.problem import Problem, Target
@@ -37,6 +38,7 @@ class Question:
     shift: float = 0.0  # what cov needs beside its plug-in and its bias
     # More of cov's bias, with its Monte Carlo variance, where that needs the blocks first.
     late_bias: Callable[[Blocks, Plan], tuple[float, float]] | None = None
+    firm_effects: Callable[[Columns], np.ndarray] | None = None  # the transpose of `loadings`
 
 
 class Clustering(ABC):
@@ -81,7 +83,7 @@ class SpellClusters(Clustering):
         if self.fit.panel.origin.weights is not None:
             lengths = 1 if self.lengths is None else self.lengths
             problem = replace(problem, weights=self.careers.root**2 / lengths)
-        return Question(operators, problem, operators.loadings)
+        return Question(operators, problem, operators.loadings, firm_effects=operators.firm_effects)
 
 
 class ObservationClusters(SpellClusters):
@@ -156,6 +158,7 @@ class WorkerClusters(Clustering):
             operators.loadings,
             answers=(0, 1, None),
             shift=(covaried[x, y] + covaried[y, x]) / 2,
+            firm_effects=operators.firm_effects,
         )
 
 

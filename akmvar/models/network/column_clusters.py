@@ -8,6 +8,7 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
 from akmvar.cautions import Caution, Units
+from akmvar.engine.columns import Columns
 from akmvar.engine.problem import Problem, Target
 from akmvar.errors import InputError
 from akmvar.models.network.clusterings import Clustering, Question
@@ -68,6 +69,7 @@ class ColumnClusters(Clustering):
             Problem(*self._rotated, [Target(form, x, y) for form in range(len(kept))]),
             self._loadings if _VAR_FIRM in kept else None,
             tuple(kept.index(component) if component in kept else None for component in range(3)),
+            firm_effects=self._firm_effects,
         )
         if kept == [_VAR_FIRM]:
             return self._with_one_sided_cov(question, forms[_VAR_FIRM], moments, x, y)
@@ -114,6 +116,10 @@ class ColumnClusters(Clustering):
             dtype=float,
         )
         return CoefficientForm(self._regression, operator)
+
+    def _firm_effects(self, columns: Columns) -> np.ndarray:
+        (solved,) = self._operators.regress(columns, self._operators.span)
+        return (self._regression.scales[:, None] * solved)[self.fit.panel.workers :]
 
     def _loadings(self, on_firms: np.ndarray) -> np.ndarray:
         span = self._operators.span

@@ -115,6 +115,10 @@ class NetworkOperators(Operators):
 
         return read
 
+    def firm_effects(self, columns: Columns) -> np.ndarray:
+        """ψ̂ of each column."""
+        return self._firm_effects(columns)[:, : columns.width]
+
     def loadings(self, by_firm: np.ndarray) -> np.ndarray:
         """The rows v for which v'y = a'ψ̂, for each column a. Columns must sum to zero."""
         solved = self.network.solver.solve(padded(by_firm))

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -13,10 +14,13 @@ import pandas as pd
 from scipy import sparse
 
 from akmvar.arguments import checked
+from akmvar.commands.decompose.exhibits.firm_errors import FirmErrors
+from akmvar.commands.decompose.exhibits.many_sets import errors_of_firms
 from akmvar.commands.decompose.fit import state as stored
 from akmvar.commands.decompose.fit.quadratic import Quadratic
 from akmvar.commands.decompose.groups import check_cost
 from akmvar.commands.decompose.multiway.components import PairComponents, named_pairs
+from akmvar.engine.estimation import FEWEST_DRAWS
 from akmvar.engine.plan import Plan
 from akmvar.errors import InputError
 from akmvar.formula.terms import Factors
@@ -27,6 +31,7 @@ from akmvar.options import check_choice
 from akmvar.result import raise_each
 from akmvar.runtime import session
 from akmvar.runtime.files import check_writable
+from akmvar.sample.effect_rows import FIRM, WORKER
 
 _UNSEEN = 1e-8  # of a function's size, above which it holds noise that no residual sees
 
@@ -62,6 +67,22 @@ class Fit:
         The first set carries the outcome's level, and the others have a mean of zero.
         """
         return self._frame(self._state.effects)
+
+    @property
+    def firms(self) -> pd.DataFrame:
+        """A row for each firm: its effect, with a standard error and an empirical-Bayes mean.
+
+        The columns are those of the exported firms, and the index is the firm's id. A saved fit
+        has no ids, so its index is `first_row`: the position of the firm's first row in the input.
+        """
+        return self._levels(FIRM).assign(**self._firm_errors._asdict())
+
+    @property
+    def workers(self) -> pd.DataFrame:
+        """A row for each worker, as in `firms`. One worker's effect has no standard error."""
+        if WORKER not in self._state.rows.sets:
+            raise InputError("This fit has no worker effects.")
+        return self._levels(WORKER)
 
     @property
     def dropped(self) -> dict[str, int]:
@@ -161,6 +182,29 @@ class Fit:
         rows = self._state.rows
         columns = {name: parts[name][:, 0].take(each.codes) for name, each in rows.sets.items()}
         return pd.DataFrame(columns, index=pd.Index(rows.data.positions, name="row"), copy=False)
+
+    def _levels(self, part: str) -> pd.DataFrame:
+        rows = self._state.rows
+        own = rows.sets[part]
+        if rows.data.source:
+            index = pd.Index(own.labels.to_pylist(), name=part)
+        else:
+            first = np.unique(own.codes, return_index=True)[1]
+            index = pd.Index(rows.data.positions[first], name="first_row")
+        columns = {
+            f"{part}_effect": self._state.effects[part][:, 0],
+            "rows": np.bincount(own.codes),
+        }
+        return pd.DataFrame(columns | self._fitted().links.get(part, {}), index)
+
+    @cached_property
+    def _firm_errors(self) -> FirmErrors:
+        with session(self._threads):  # the bias is not used, so nor are its warnings
+            model, plan = self._fitted(), Plan((), seed=self._state.seed)
+            if not plan.is_exact(model.operators.layout):
+                plan = replace(plan, draws=FEWEST_DRAWS)
+            found = PairComponents(model, plan, model.design.whole, named_pairs([FIRM]))
+            return errors_of_firms(model, found.correction)
 
     def _fitted(self) -> Model:
         if self._model is None:

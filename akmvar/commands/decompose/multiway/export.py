@@ -2,8 +2,10 @@
 
 import numpy as np
 
+from akmvar.commands.decompose.exhibits.many_sets import errors_of_firms
 from akmvar.commands.decompose.export import as_table, table_name, write_folder
 from akmvar.commands.decompose.job import Job
+from akmvar.engine.estimation import Correction
 from akmvar.engine.streams import Stream
 from akmvar.io.arrays import from_numpy
 from akmvar.io.writers import exportable
@@ -20,7 +22,7 @@ NORMALISATION = (
 _DRAWS, _BATCH = 32, 16
 
 
-def export(job: Job, model: Model, stated: str | None) -> str:
+def export(job: Job, model: Model, correction: Correction, stated: str | None) -> str:
     """Returns how the effects are normalised, which includes what is `stated`, if anything."""
     assert job.folder is not None
     rows, design, levels = model.rows, model.design, model.levels(model.effects, model.mean)
@@ -35,6 +37,7 @@ def export(job: Job, model: Model, stated: str | None) -> str:
             "rows": np.bincount(codes[part]),
         }
         tables[name + "s" * (part == name)] = columns | model.links.get(part, {})
+    tables["firms"] |= errors_of_firms(model, correction)._asdict()
     effects = {f"{name}_effect": levels[part][codes[part], 0] for part, name in names.items()}
     index = np.zeros(rows.data.rows) if model.index is None else model.index
     if CONTROLS in design.loads:

@@ -4,7 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from akmvar.commands.decompose.exhibits.checks import check_model
+from akmvar.commands.decompose.exhibits.many_sets import fitted_rows
 from akmvar.commands.decompose.groups import Groupings
+from akmvar.commands.decompose.hints import hint_at_log
 from akmvar.commands.decompose.job import Job
 from akmvar.commands.decompose.mobility import mobility
 from akmvar.commands.decompose.multiway.choice import Choice
@@ -30,6 +33,7 @@ def run(job: Job, choice: Choice) -> dict[str, object]:
     groupings = None if job.settings.by is None else Groupings(job.source, job.settings.by)
     (model, controls), plan = choice.model(), job.plan
     settings, rows, design = job.bind(joint=choice.joint), model.rows, model.design
+    hint_at_log(job.settings, rows.outcome, None)
     if not set(rows.sets) - set(model.lost):
         raise InputError(
             "No component is identified: every set of effects is nested in the clusters."
@@ -88,8 +92,10 @@ def run(job: Job, choice: Choice) -> dict[str, object]:
         record["base_levels"] = {"controls": rows.data.formulas[CONTROLS].base_levels}
     if groupings:
         record |= groupings.estimate(ModelGroups(found, list(records)), records)
+    if job.periods:
+        record["checks"] = check_model(fitted_rows(model), job.periods, job.cluster)
     if job.folder is not None:
-        record["normalisation"] = export(job, model, identified["normalisation"])
+        record["normalisation"] = export(job, model, found.correction, identified["normalisation"])
     return record
 
 

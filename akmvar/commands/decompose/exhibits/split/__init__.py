@@ -1,0 +1,1 @@
+"""A separate fit for each period or group, and what two such fits have in common."""
