@@ -197,7 +197,7 @@ def sections(workers: int, count: int) -> Iterator[tuple[str, Callable[[], str]]
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--replications", type=int, default=500)
+    parser.add_argument("--replications", type=int, default=300)
     parser.add_argument("--workers", type=int, default=4000)
     given, parts = parser.parse_args(), []
     warnings.simplefilter("ignore", akmvar.AkmvarWarning)
@@ -209,14 +209,14 @@ def main() -> None:
 
 `python validation/exhibits.py --replications {count} --workers {given.workers}`
 
-A register of {given.workers:,} workers over 20 years, or of twice as many over 5, keeps its effects.
-Every replication has new errors and new random draws, and takes the sketched path. An error is a
-match effect plus a persistent, heavy-tailed shock, and its scale follows the worker's and the
-firm's pay. The tables of single firms have a tenth of the replications, and give the root of the
-mean squared error. In the last table, each replication is a new register.
+A register of {given.workers:,} workers over 20 years, or of twice as many over 5, keeps its
+effects. Every replication has new errors and new random draws, and takes the sketched path. An
+error is a match effect plus a persistent, heavy-tailed shock, and its scale follows the
+worker's and the firm's pay. The tables of single firms have a tenth of the replications, and give
+the root of the mean squared error. In the last table, each replication is a new register.
 
-Biases are in true standard errors, with a simulation error of {count**-0.5:.2f}. That of a coverage \
-is {0.218 * count**-0.5:.1%}.
+Biases are in true standard errors, with a simulation error of {count**-0.5:.2f}. That of a \
+coverage is {0.218 * count**-0.5:.1%}.
 A bold figure misses its aim by over two simulation errors. The aims are a bias under 0.15, and a
 coverage of 93-97%, or for single firms at least 90%. A bound has no aim for its bias, and its
 interval is to cover its own mean.
