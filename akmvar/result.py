@@ -16,7 +16,9 @@ from akmvar import __version__
 from akmvar.arguments import checked
 from akmvar.cautions import Caution, Units
 from akmvar.errors import InputError
+from akmvar.options import check_choice
 from akmvar.report import MIN_COUNT, frames, html, latex, markdown, text
+from akmvar.report.selection import selected
 from akmvar.report.views import COMMANDS, view_of
 
 if TYPE_CHECKING:
@@ -55,9 +57,14 @@ class Result:
         """The record as strict JSON, also written to `path` if given. `akmvar.load` opens it."""
         return _deliver(json.dumps(self._record, indent=2, allow_nan=False) + "\n", path, "JSON")
 
-    def summary(self) -> str:
-        """The tables that the command prints, and then the warnings."""
-        return _Text(text.render(view_of(self._record), self._record["warnings"]))
+    @checked
+    def summary(self, verbose: bool = False) -> str:
+        """The tables that the command prints, and then the warnings.
+
+        `verbose` adds every kind of standard error, and the diagnostics that raised no warning.
+        """
+        view = selected(view_of(self._record), verbose=verbose)
+        return _Text(text.render(view, self._record["warnings"]))
 
     @checked
     def tidy(self, se: str | None = None, level: float = 0.95) -> DataFrame:
@@ -88,26 +95,48 @@ class Result:
         return frames.confint(view_of(self._record), level)
 
     @checked
-    def to_markdown(self, path: str | os.PathLike[str] | None = None) -> str:
-        """The tables and warnings as Markdown, also written to `path` if given."""
-        return _deliver(
-            markdown.render(view_of(self._record), self._record["warnings"]), path, "Markdown"
-        )
+    def to_markdown(self, path: str | os.PathLike[str] | None = None, verbose: bool = False) -> str:
+        """What `summary` gives, as Markdown, also written to `path` if given."""
+        view = selected(view_of(self._record), verbose=verbose)
+        return _deliver(markdown.render(view, self._record["warnings"]), path, "Markdown")
 
     @checked
-    def to_latex(self, path: str | os.PathLike[str] | None = None) -> str:
-        """The tables of estimates as LaTeX, for `booktabs`, also written to `path` if given."""
-        return _deliver(
-            latex.render(view_of(self._record), self._record["warnings"]), path, "LaTeX"
-        )
+    def to_latex(
+        self,
+        path: str | os.PathLike[str] | None = None,
+        only: str | None = None,
+        caption: str | None = None,
+        label: str | None = None,
+        digits: int | None = None,
+    ) -> str:
+        """The tables of estimates as LaTeX, for `booktabs`, also written to `path` if given.
 
-    def plot(self) -> Figure:
-        """A Matplotlib figure of the estimates with their intervals."""
+        Args:
+            only: The name of one table, such as "main". A wrong name gets a list of them all.
+            caption, label: For that one table, in place of its own.
+            digits: The decimal places of every estimate. A percentage has two fewer.
+        """
+        view = selected(view_of(self._record), only, digits, paper=True)
+        return _deliver(latex.render(view, self._record["warnings"], caption, label), path, "LaTeX")
+
+    @checked
+    def plot(self, figure: str | None = None) -> Figure:
+        """A Matplotlib figure: by default the main one.
+
+        "estimates" has each estimate with its intervals. A decomposition leads with "shares", and
+        may have "between", "split", "event_study", "symmetry" and "residuals".
+        """
         from matplotlib import pyplot
 
-        from akmvar.report import figures
+        from akmvar.report import charts, figures
 
-        return figures.draw(view_of(self._record), pyplot.figure)
+        view = view_of(self._record)
+        own = {chart.name: chart for chart in view.charts}
+        names = [*own, "estimates"]
+        check_choice("figure", name := figure or names[0], names)
+        if name in own:
+            return charts.draw(own[name], pyplot.figure)
+        return figures.draw(view, pyplot.figure)
 
     @checked
     def report(self, path: str | os.PathLike[str], min_count: int = MIN_COUNT) -> None:
@@ -124,7 +153,7 @@ class Result:
         return str(self.summary())
 
     def _repr_html_(self) -> str:
-        return html.fragment(view_of(self._record), self._record["warnings"])
+        return html.fragment(selected(view_of(self._record)), self._record["warnings"])
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_") or name not in self._record:
@@ -154,7 +183,7 @@ def load(path: str | os.PathLike[str]) -> Result:
         )
     try:
         result = Result(record["command"], record)
-        result.summary()
+        result.summary(verbose=True)
     except (LookupError, TypeError, ValueError, AttributeError, RecursionError) as error:
         raise InputError(f"{path} is a damaged result: {error!r}.") from None
     return result

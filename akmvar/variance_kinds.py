@@ -50,7 +50,11 @@ KINDS = {
     "l3co": Kind("L3CO", ANYWHERE, Cost.TRIPLES, "is unbiased where no block needs a ridge."),
     "hc3": Kind("HC3", ANYWHERE, Cost.SOLVES, "tends to err wide, and has no formal guarantee."),
 }
-LABELS = {name: kind.label for name, kind in KINDS.items()} | {"q1": "q = 1"}
+LABELS = {name: kind.label for name, kind in KINDS.items()} | {"q1": "weak link (q = 1)"}
+WEAK_LINK = (
+    "The weak-link interval allows for one direction in the data (q = 1) that is estimated so "
+    "poorly that a normal interval is unsafe."
+)
 USUAL_KINDS = ("debiased", "l2co")
 
 

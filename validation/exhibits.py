@@ -45,7 +45,10 @@ def between(record: dict[str, Any]) -> Figures:
     for name in ("mean_worker", "between", "worker_within"):
         if rows[name]["upper_bound"]:
             yield f"{name}, as a bound", rows[name] | {"bound": True}
-        yield f"{name}, imputed", rows[name] | {"estimate": rows[name]["estimate_imputed"]}
+        yield (
+            f"{name}, imputed",
+            rows[name] | {"estimate": rows[name]["estimate_imputed"], "bare": True},
+        )
     yield "var_firm_equal_weights", record["between"]["var_firm_equal_weights"]
 
 
@@ -98,6 +101,8 @@ def study(
                 marked(covered, ".1%", 0.93, 0.97, 0.218 * noise),
             ]
         )
+        if true.get("bare"):  # the standard error is the bound's
+            rows[-1][-2:] = "", ""
     return table(HEADER, rows)
 
 
@@ -219,7 +224,7 @@ Biases are in true standard errors, with a simulation error of {count**-0.5:.2f}
 coverage is {0.218 * count**-0.5:.1%}.
 A bold figure misses its aim by over two simulation errors. The aims are a bias under 0.15, and a
 coverage of 93-97%, or for single firms at least 90%. A bound has no aim for its bias, and its
-interval is to cover its own mean.
+interval is to cover its own mean. An imputed figure has no standard error.
 """
     (RESULTS / "exhibits.md").write_text("\n".join([head, *parts]), "utf-8")
 

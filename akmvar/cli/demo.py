@@ -46,4 +46,7 @@ def command(
 
 
 def _in_brief(view: "View") -> "View":
-    return replace(view, title="A simulated panel with known effects", tables=view.tables[:1])
+    from akmvar.report.selection import selected
+
+    subtitle = f"This is a simulated panel with known effects. {view.subtitle}"
+    return replace(selected(view, "components"), subtitle=subtitle)

@@ -6,6 +6,7 @@ import os
 import re
 import sys
 from collections.abc import Callable, Iterable, Mapping
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -35,9 +36,11 @@ def estimating(*outputs: str) -> Callable[[Callable[..., Result]], click.Command
             json: str | None,
             report: str | None,
             min_count: int,
+            verbose: bool,
             **keywords: Any,
         ) -> None:
             from akmvar.io import read
+            from akmvar.report.selection import selected
 
             given = {name: value for name, value in keywords.items() if value is not None}
             reading = {name: given.pop(name) for name in options.READING if name in given}
@@ -46,12 +49,13 @@ def estimating(*outputs: str) -> Callable[[Callable[..., Result]], click.Command
             paths = {"json": json, "report": report}
             paths |= {name: given.get(name) for name in ("table", *outputs)}
             check_outputs(paths, data.paths, folders=("table", *outputs))
-            deliver(with_repeats(function(data, **given)), json, report, min_count)
+            result = with_repeats(function(data, **given))
+            deliver(result, json, report, min_count, partial(selected, verbose=verbose))
 
         command = click.command(function.__module__.rpartition(".")[2], Command)(function)
         command.callback = run
         shared = [options.where, options.seed, options.threads, options.json, options.table]
-        shared += [options.report, options.min_count]
+        shared += [options.report, options.min_count, options.verbose]
         files = click.argument("file", nargs=-1, required=True, metavar="FILE")
         for add in (files, *shared, *options.READING.values()):
             add(command)
@@ -105,7 +109,7 @@ def deliver(
     json: str | None,
     report: str | None,
     min_count: int,
-    abridge: Callable[[View], View] = lambda view: view,
+    abridge: Callable[[View], View],
 ) -> None:
     """Print the result and save it. The files are tried even if nobody reads the output."""
     from akmvar.report import text

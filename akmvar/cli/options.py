@@ -66,6 +66,9 @@ where = click.option(
 table = click.option(
     "--table", metavar="OUT.csv", help="Write the estimates as a table: .csv, .dta or .parquet."
 )
+verbose = click.option(
+    "--verbose", is_flag=True, help="Also print every standard error, and all diagnostics."
+)
 json = click.option("--json", metavar="PATH", help="Save the result; - is standard output.")
 report = click.option("--report", metavar="OUT.html", help="Write a self-contained report.")
 min_count = click.option(

@@ -8,9 +8,12 @@ from akmvar.report.layout import Estimate, Record, Row, Table, View
 from akmvar.report.views import view_of
 
 
-def side_by_side(records: Mapping[str, Record]) -> View:
-    """One table of the records' estimates and samples, headed by their names."""
-    views = [view_of(record) for record in records.values()]
+def side_by_side(records: Mapping[str, Record], verbose: bool = False) -> View:
+    """One table of the records' estimates and samples, headed by their names.
+
+    Unless it is `verbose`, each estimate has only its main standard error.
+    """
+    views = [view if verbose else _in_brief(view) for view in map(view_of, records.values())]
     columns = [
         {(item.group, item.estimator, item.term): item for item in view.estimates} for view in views
     ]
@@ -30,6 +33,7 @@ def side_by_side(records: Mapping[str, Record]) -> View:
             label = _name(views, term) if len(decimals) > 1 else heading
             for row in _rows(label, found, views, decimals[term]):
                 rows.append(replace(row, indent=row.indent + (len(decimals) > 1)))
+    rows += _facts(views)
     rows += _sample([record.get("sample", {}) for record in records.values()])
     titles = list(dict.fromkeys(view.title for view in views))
     notes = [
@@ -38,6 +42,20 @@ def side_by_side(records: Mapping[str, Record]) -> View:
     ]
     title = titles[0] if len(titles) == 1 else "Results side by side"
     return View(title, "", [Table("", list(records), rows, notes)], [])
+
+
+def _in_brief(view: View) -> View:
+    kept = (item for item in view.estimates if not item.verbose)
+    return replace(view, estimates=[replace(i, se=dict(list(i.se.items())[:1])) for i in kept])
+
+
+def _facts(views: Sequence[View]) -> list[Row]:
+    columns, rows = [{row.label: row.cells[0] for row in view.facts} for view in views], []
+    for label in dict.fromkeys(label for column in columns for label in column):
+        absent = "No" * any(column.get(label) == "Yes" for column in columns)
+        cells = [column.get(label, absent * bool(column)) for column in columns]
+        rows.append(Row(label, cells, indent=True))
+    return [Row("Model", strong=True), *rows] if rows else []
 
 
 def _name(views: Sequence[View], key: str) -> str:

@@ -9,9 +9,12 @@ from typing import Any
 from akmvar.cautions import Caution
 from akmvar.errors import InputError
 from akmvar.report.cells import Count, Numeral, count, percent
-from akmvar.report.layout import Estimate, Histogram, Record, Row, Table, View, fewest_units
+from akmvar.report.layout import Estimate, Histogram, Mark, Record, Row, Table, View, fewest_units
+from akmvar.report.repeat import command_line
 
 _PLACES = ("checkpoint", "effects", "leniency", "scheduler")  # Settings that say where, not what.
+_IDS, _CONDITIONS = ("worker", "firm", "judges", "cluster"), ("where", "split", "zero_premium")
+_NOT_SELECTED, _WITHHELD, _HIDDEN = "excluded by the where condition", "WITHHELD", "×"
 _FOLDERS = re.compile(r"(?<![\w)])(?:[A-Za-z]:|~|\.\.?)?[\\/]+(?:[^\s\\/]+[\\/])+")
 _LEVEL = re.compile(r"(?<=[\w)])\[.*?\]")  # A dummy's name, such as C(plant)[17], may hold an id.
 _COUNTED = re.compile(
@@ -28,8 +31,8 @@ class Disclosure:
         if min_count < 1:
             raise InputError(f"min_count must be at least 1, and is {min_count}.")
         self._too_few = (fewest_units(record.get("sample", {})) or min_count) < min_count
-        self._record = record
         self._minimum = min_count
+        self.record = self._without_named_units(record)
         self._data = str(record["settings"].get("data") or "")
 
     def view(self, view: View) -> View:
@@ -37,24 +40,27 @@ class Disclosure:
         if self._too_few:
             details = [table for table in view.tables if table.detail]
             view = replace(view, tables=details, estimates=[], histograms=[])
+            view = replace(view, headline="", advice="", charts=[])
         tables = map(self._table, view.tables)
+        charts = (replace(c, marks=list(filter(self._is_large, c.marks))) for c in view.charts)
         histograms = map(self._merged, view.histograms)
         return replace(
             view,
             subtitle=self._prose(view.subtitle),
-            tables=[table for table in tables if table.rows],
+            tables=[table for table in tables if table.rows or table.size is not None],
+            charts=[chart for chart in charts if chart.marks],
             estimates=list(filter(self._passes, view.estimates)),
             histograms=[histogram for histogram in histograms if len(histogram.counts) > 1],
         )
 
     def warnings(self) -> list[str]:
         """The warnings, without their confidential fields."""
-        marked = [Caution(**saved) for saved in self._record.get("warning_fields", ())]
+        marked = [Caution(**saved) for saved in self.record.get("warning_fields", ())]
         public = {str(caution): caution.public(self._minimum) for caution in marked}
         # The first release saved sentences alone, with what is confidential after "Details:".
         shown = (
             public.get(message) or self._prose(message.partition("Details:")[0].strip())
-            for message in self._record["warnings"]
+            for message in self.record["warnings"]
         )
         withheld = (
             f"The results are withheld: they rest on under {self._minimum} rows, workers or firms."
@@ -63,7 +69,7 @@ class Disclosure:
 
     def settings(self) -> Table:
         """The settings that were in force, without any folder or address."""
-        rows = [Row(name, [value]) for name, value in self._settings(self._record["settings"])]
+        rows = [Row(name, [value]) for name, value in self._settings(self.record["settings"])]
         return Table("Settings", (), rows, detail=True)
 
     def _settings(self, settings: Record) -> Iterator[tuple[str, str]]:
@@ -75,18 +81,46 @@ class Disclosure:
                 is_path = name == "data" or _FOLDERS.match(shown)
                 yield name, self._without_folders(shown) if is_path else shown
 
+    def command(self) -> str | None:
+        """The command line that repeats the run in the input's folder, if there is one."""
+        settings = {k: v for k, v in self.record["settings"].items() if k not in _PLACES}
+        files = [PureWindowsPath(name).name or name for name in self._data.split(", ")]
+        return command_line(self.record["command"], settings | {"data": ", ".join(files)})
+
+    def _without_named_units(self, record: Record) -> Record:
+        """A condition is withheld if it tests an id, or if it sets only a few rows apart."""
+        settings = dict(record["settings"])
+        given = " ".join(str(settings.get(key) or "") for key in _IDS)
+        ids = {*re.findall(r"\w+", given.casefold())} - {"match", "observation"}
+        apart = record.get("sample", {}).get("dropped", {}).get(_NOT_SELECTED, 0)
+        for key in _CONDITIONS:
+            words = re.findall(r"\w+", str(settings.get(key) or "").casefold())
+            if ids.intersection(words) or key == "where" and 0 < apart < self._minimum:
+                settings[key] = _WITHHELD
+        split = {"split": record["split"] | {"by": settings["split"]}} if "split" in record else {}
+        return {**record, "settings": settings, **split}
+
+    def _is_large(self, item: Row | Estimate | Mark | Table | Numeral) -> bool:
+        return item.size is None or item.size >= self._minimum
+
     def _passes(self, item: Row | Estimate) -> bool:
-        return not item.private and (item.size is None or item.size >= self._minimum)
+        return not item.private and self._is_large(item)
 
     def _is_small(self, cell: str) -> bool:
         return isinstance(cell, Count) and 0 < cell.value < self._minimum
 
     def _table(self, table: Table) -> Table:
+        if not self._is_large(table):
+            note = f"A table is withheld: it rests on under {self._minimum} rows, workers or firms."
+            return Table("", (), [], [note], size=0)
         public = [row for row in table.rows if not row.private]
         rows = list(filter(self._passes, public))
         notes = list(map(self._prose, table.notes))
         if len(rows) < len(public):
             notes.append(f"Groups of fewer than {self._minimum} are withheld.")
+        cells = (cell for row in rows for cell in row.cells if isinstance(cell, Numeral))
+        if not all(map(self._is_large, cells)):
+            notes.append(f"Cells marked {_HIDDEN} rest on under {self._minimum} units.")
         # Subtracting the other parts from their total would give a withheld count back.
         parts = next((index for index, row in enumerate(rows) if row.strong), len(rows))
         small = any(self._is_small(cell) for row in rows[:parts] for cell in row.cells)
@@ -101,6 +135,8 @@ class Disclosure:
         for index, cell in enumerate(cells):
             if self._is_small(cell):
                 cells[index], bar = Numeral(f"<{self._minimum}"), None
+            elif isinstance(cell, Numeral) and not self._is_large(cell):
+                cells[index] = Numeral(_HIDDEN)
             elif rounded and isinstance(cell, Count) and cell.value:
                 about = round(cell.value / self._minimum) * self._minimum
                 cells[index], bar = Numeral(f"≈{about:,}"), bar and min(bar * about / cell.value, 1)

@@ -5,7 +5,6 @@ import textwrap
 import warnings
 from collections.abc import Callable, Sequence
 from itertools import groupby
-from typing import Any
 
 import matplotlib
 from matplotlib.axes import Axes
@@ -15,20 +14,10 @@ from matplotlib.ticker import MaxNLocator
 
 from akmvar.errors import InputError
 from akmvar.report.layout import Estimate, View
-from akmvar.report.text import printable
+from akmvar.report.style import COLOURS, FAINT, INK, STYLE, shortened
 
 MAX_PANELS, MAX_ROWS = 12, 30  # A figure with more cannot be read. The tables have them all.
 _ACROSS = 3
-_INK, _FAINT = "#1d2733", "#d9dde2"
-_COLOURS = ("#2f6690", "#e09f3e", "#3a9278", "#c8553d", "#7b5ea7", "#8a8f98")
-_STYLE: dict[Any, Any] = {
-    "font.size": 9,
-    "text.parse_math": False,  # Labels are the user's text.
-    "text.usetex": False,
-    "text.color": _INK,
-    "svg.fonttype": "none",
-    "svg.hashsalt": "akmvar",  # The same result gives the same file.
-}
 
 Panel = list[Estimate]  # The estimates of one term, which share an axis.
 
@@ -49,9 +38,9 @@ def draw(view: View, new_figure: Callable[..., Figure]) -> Figure:
         raise InputError("This result has no estimate to plot.")
     shown = [estimate for band in bands for panel in band for estimate in panel]
     kinds = dict.fromkeys(kind for item in shown for kind in item.confidence_sets(view.level))
-    colours = {kind: _COLOURS[index % len(_COLOURS)] for index, kind in enumerate(kinds)}
+    colours = {kind: COLOURS[index % len(COLOURS)] for index, kind in enumerate(kinds)}
     heights = [0.8 + 0.34 * len(band[0]) for band in bands]
-    with matplotlib.rc_context(_STYLE):
+    with matplotlib.rc_context(STYLE):
         figure = new_figure(figsize=(8, sum(heights) + 0.4), layout="constrained")
         grid = figure.add_gridspec(
             len(bands), 1, height_ratios=[len(band[0]) + 0.5 for band in bands]
@@ -73,10 +62,10 @@ def draw(view: View, new_figure: Callable[..., Figure]) -> Figure:
     return figure
 
 
-def svg(view: View) -> str:
+def svg(view: View, draw: Callable[..., Figure] = draw) -> str:
     """The figure as an element for an HTML page."""
     buffer = io.StringIO()
-    with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
+    with matplotlib.rc_context(STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # The browser has its own fonts.
         metadata = dict.fromkeys(("Creator", "Date", "Format", "Type"))
         draw(view, Figure).savefig(buffer, format="svg", metadata=metadata)
@@ -99,19 +88,16 @@ def _bands(view: View) -> list[list[Panel]]:
 
 def _labels(view: View, panel: Panel) -> list[str]:
     return [
-        _short(view.label(item.estimator, None if item.panel else item.group)) for item in panel
+        shortened(view.label(item.estimator, None if item.panel else item.group)) for item in panel
     ]
-
-
-def _short(text: str, width: int = 32) -> str:
-    text = printable(text)
-    return text if len(text) <= width else text[: width - 1] + "…"
 
 
 def _mark(axes: Axes, view: View, panel: Panel, colours: dict[str, str]) -> None:
     sets = [estimate.confidence_sets(view.level) for estimate in panel]
     ends = [end for row in sets for pieces in row.values() for piece in pieces for end in piece]
-    left, right = _limits([*ends, *(estimate.value for estimate in panel)])
+    # Beside a plug-in estimate, an axis that left zero out would make any correction look large.
+    zero = [0.0] * any(estimate.estimator == "plug_in" for estimate in panel)
+    left, right = _limits([*zero, *ends, *(estimate.value for estimate in panel)])
     axes.set(xlim=(left, right), ylim=(len(panel) - 0.45, -0.55))
     for row, (estimate, by_kind) in enumerate(zip(panel, sets, strict=True)):
         step = min(0.2, 0.7 / max(len(by_kind), 1))
@@ -124,10 +110,10 @@ def _mark(axes: Axes, view: View, panel: Panel, colours: dict[str, str]) -> None
                     if end is None:
                         axes.plot(edge, height, arrow, color=colours[kind], clip_on=False)
         if estimate.value is not None:
-            face = _INK if by_kind else "white"
-            axes.plot(estimate.value, row, "o", color=_INK, markerfacecolor=face, markersize=5)
+            face = INK if by_kind else "white"
+            axes.plot(estimate.value, row, "o", color=INK, markerfacecolor=face, markersize=5)
     if left < 0 < right:
-        axes.axvline(0, color=_INK, linewidth=0.6, linestyle=":", zorder=0)
+        axes.axvline(0, color=INK, linewidth=0.6, linestyle=":", zorder=0)
 
 
 def _limits(values: Sequence[float | None]) -> tuple[float, float]:
@@ -138,13 +124,13 @@ def _limits(values: Sequence[float | None]) -> tuple[float, float]:
 
 
 def _decorate(axes: Axes, view: View, panel: Panel, labelled: bool) -> None:
-    title = textwrap.fill(_short(panel[0].panel or view.name(panel[0].term), 44), 19)
+    title = textwrap.fill(shortened(panel[0].panel or view.name(panel[0].term), 44), 19)
     axes.set_title(title, loc="left", fontsize=9.5, fontweight="bold")
     axes.set_yticks(range(len(panel)), _labels(view, panel) if labelled else [""] * len(panel))
     axes.xaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
     axes.ticklabel_format(axis="x", useOffset=False, useMathText=False)
-    axes.tick_params(length=0, pad=5, labelcolor=_INK)
-    axes.grid(axis="x", color=_FAINT, linewidth=0.6)
+    axes.tick_params(length=0, pad=5, labelcolor=INK)
+    axes.grid(axis="x", color=FAINT, linewidth=0.6)
     axes.set_axisbelow(True)
     axes.spines[["left", "right", "top"]].set_visible(False)
-    axes.spines["bottom"].set_color(_FAINT)
+    axes.spines["bottom"].set_color(FAINT)

@@ -25,6 +25,15 @@ TABLE_STYLE = """
 .akmvar .note { margin: .5em 0 0; font-size: .86em; opacity: .78; }
 .akmvar .warning { margin: .5em 0; padding: .5em .9em; background: #e0a10018;
   border-left: 3px solid #d99a00; overflow-wrap: anywhere; }
+/* On a phone a label takes a line of its own, and every number fits under it. */
+@media screen and (max-width: 600px) {
+  .akmvar .wide, .akmvar .wide thead, .akmvar .wide tbody { display: block; }
+  .akmvar .wide tr { display: flex; flex-wrap: wrap; padding: .25em 0; }
+  .akmvar .wide thead tr { border-bottom: 1.5px solid; }
+  .akmvar .wide tr > * { flex: 1 1 0; min-width: 0; padding: 0 0 0 .3em; border: 0;
+    font-size: .84em; white-space: normal; }
+  .akmvar .wide tr > :first-child { flex: 0 0 100%; box-sizing: border-box; font-size: 1em; }
+}
 """
 
 
@@ -32,7 +41,8 @@ def fragment(view: View, warnings: Sequence[str]) -> str:
     """The whole view, to stand inside a notebook. Its classes keep MathJax off the labels."""
     return (
         f'<div class="akmvar tex2jax_ignore mathjax_ignore"><style>{TABLE_STYLE}</style>'
-        f"<h3>{escape(view.title)}</h3><p>{escape(view.subtitle)}</p>"
+        f"<h3>{escape(view.headline or view.title)}</h3>"
+        f"<p>{escape(view.subtitle)} {escape(view.advice)}</p>"
         f"{''.join(map(section, view.tables))}{paragraphs(warnings, 'warning')}</div>"
     )
 
@@ -54,9 +64,10 @@ def section(table: Table) -> str:
     bars = any(row.bar is not None for row in table.rows)
     headings = [table.title, *table.filled(table.columns), *[""] * bars]
     head = "".join(f'<th scope="col">{escape(heading)}</th>' for heading in headings)
+    wide = ' class="wide"' * (table.width > 2)
     body = "\n".join(_row(table, row, bars) for row in table.rows)
     return (
-        f'<section><div class="scroll"><table><thead><tr>{head}</tr></thead>\n'
+        f'<section><div class="scroll"><table{wide}><thead><tr>{head}</tr></thead>\n'
         f"<tbody>{body}</tbody></table></div>{paragraphs(table.notes, 'note')}</section>\n"
     )
 

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 
+from akmvar.errors import InputError
 from akmvar.report.cells import Numeral
 from akmvar.report.layout import Row, Table, View
 from akmvar.report.text import aligned, printable
@@ -22,10 +23,17 @@ _ESCAPES = str.maketrans(
 )
 
 
-def render(view: View, warnings: Sequence[str] = ()) -> str:
-    """A `table` for each table of estimates. The warnings come first, as comments."""
+def render(
+    view: View, warnings: Sequence[str] = (), caption: str | None = None, label: str | None = None
+) -> str:
+    """A `table` for each of a `selected` view's. The warnings come first, as comments."""
+    if (caption is not None or label is not None) and len(view.tables) != 1:
+        names = ", ".join(table.name for table in view.tables)
+        raise InputError(f"A caption or a label is for one table. Name one of: {names}.")
+    if label is not None and not re.fullmatch(r"[A-Za-z0-9_:./-]+", label):
+        raise InputError(f"A label takes letters, digits and _:./- alone, unlike {label[:80]!r}.")
     comments = "\n".join(f"% Warning: {escape(message)}" for message in warnings)
-    tables = [_table(view, table) for table in view.tables if not table.detail]
+    tables = [_table(view, table, caption, label) for table in view.tables]
     return "\n\n".join(filter(None, [comments, *tables])) + "\n"
 
 
@@ -37,7 +45,8 @@ def escape(text: str) -> str:
     return re.sub("-(?=-)", "-{}", escaped)
 
 
-def _table(view: View, table: Table) -> str:
+def _table(view: View, table: Table, caption: str | None, label: str | None) -> str:
+    caption = caption or table.caption or ": ".join(filter(None, [view.title, table.title]))
     head, *body = (
         " & ".join(cells) + r" \\"
         for cells in aligned(
@@ -51,7 +60,7 @@ def _table(view: View, table: Table) -> str:
     lines = [
         r"\begin{table}[htbp]",
         r"\centering\small",
-        rf"\caption{{{escape(view.title)}}}\smallskip",
+        rf"\caption{{{escape(caption)}}}\label{{{label or f'tab:{table.name}'}}}\smallskip",
         r"\makebox[\linewidth]{%",  # A table wider than the text stays centred.
         rf"\begin{{tabular}}{{l{'r' * table.width}}}",
         r"\toprule",

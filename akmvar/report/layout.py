@@ -1,10 +1,10 @@
 """What a command says about its result, apart from the medium in which it is shown."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal
 
 from akmvar.report.cells import count, number
 from akmvar.student import critical_value
@@ -36,6 +36,11 @@ class Table:
     notes: Sequence[str] = ()
     detail: bool = False  # About the sample or the computation, so `to_latex` leaves it out.
     key_column: str | None = None  # The heading of the column that stands out, on a screen.
+    name: str = ""  # By which it is asked for. By default it comes from the title.
+    caption: str = ""  # In LaTeX. By default, the view's title and this one.
+    verbose: bool = False  # Printed only on request. The report has it all the same.
+    paper: bool = False  # It gathers what others show, so only LaTeX has it unasked.
+    size: int | None = None  # As in `Row`, for the whole table.
 
     @cached_property
     def width(self) -> int:
@@ -69,6 +74,7 @@ class Estimate:
     plotted: bool = True
     panel: str | None = None  # Its axis in the figure, where groups of a term differ in scale.
     df: Mapping[str, float] = field(default_factory=dict)  # For kinds with Student's intervals.
+    verbose: bool = False  # Set beside other results only on request.
 
     def wald(self, kind: str, level: float) -> tuple[float, float] | None:
         """The interval from one kind of standard error, where both are defined."""
@@ -82,6 +88,29 @@ class Estimate:
         """Each defined interval or set, by kind. `level` applies to Wald's alone."""
         wald = {kind: [ends] for kind in self.se if (ends := self.wald(kind, level))}
         return {**wald, **{kind: set_ for kind, set_ in self.sets.items() if set_ is not None}}
+
+
+@dataclass(frozen=True)
+class Mark:
+    """One bar, point or cell of a chart."""
+
+    series: str
+    place: str | float
+    value: float
+    reach: float | None = None  # Of its interval. In a grid, the least that the colours span.
+    size: int | None = None  # As in `Row`.
+
+
+@dataclass(frozen=True)
+class Chart:
+    """A figure, which in the report stands above the table of the same name."""
+
+    name: str
+    kind: Literal["bars", "lines", "points", "grid"]
+    title: str
+    marks: Sequence[Mark]
+    across: str = ""  # These two label the axes.
+    up: str = ""
 
 
 @dataclass(frozen=True)
@@ -106,6 +135,11 @@ class View:
     names: Mapping[str, str] = field(default_factory=dict)  # For terms, estimators and kinds.
     level: float = 0.95
     grouped_by: str | None = None  # The column whose values are the estimates' groups.
+    headline: str = ""  # The answer in a sentence, which on a screen takes the title's place.
+    advice: str = ""  # What to report.
+    charts: Sequence[Chart] = ()  # The first is the main figure.
+    facts: Sequence[Row] = ()  # Of one cell each, for a column beside other results.
+    named_groups: Collection[str] = ()  # Those that are no values of `grouped_by`.
 
     def name(self, key: str) -> str:
         """How a term, an estimator or a kind of interval is written for a reader."""
@@ -115,9 +149,8 @@ class View:
         """An estimator within a group, such as "Corrected, sex = 2"."""
         if group is None:
             return self.name(estimator)
-        return (
-            f"{self.name(estimator)}, {f'{self.grouped_by} = ' if self.grouped_by else ''}{group}"
-        )
+        is_value = self.grouped_by and group not in self.named_groups
+        return f"{self.name(estimator)}, {f'{self.grouped_by} = ' if is_value else ''}{group}"
 
 
 def fewest_units(part: Record) -> int | None:
@@ -158,9 +191,12 @@ def diagnostics_table(found: Record, *extra: Row) -> Table:
     for key, label in (
         ("nested_effects", "Effects nested in clusters"),
         ("sampled_clusters", "Clusters sampled for L2CO"),
-        ("ridged_pairs", "Pairs ridged in L2CO"),
-        ("ridged_l3co_blocks", "Blocks ridged in L3CO"),
+        ("ridged_pairs", "Near-singular pairs in L2CO"),
+        ("ridged_l3co_blocks", "Near-singular blocks in L3CO"),
     ):
         if found.get(key):
             rows.append(Row(label, [count(round(found[key]))]))
-    return Table("Diagnostics", (), rows, detail=True)
+    notes = [
+        "Where some clusters cannot be left out together, a small ridge steadies their terms."
+    ] * bool(found.get("ridged_pairs") or found.get("ridged_l3co_blocks"))
+    return Table("Diagnostics", (), rows, notes, detail=True, verbose=True)

@@ -10,7 +10,7 @@ from akmvar.report.text import aligned, printable
 
 def render(view: View, warnings: Sequence[str] = ()) -> str:
     """The whole view, and then the warnings."""
-    blocks = [f"## {escape(view.title)}", escape(view.subtitle)]
+    blocks = [f"## {escape(view.title)}", *map(escape, (view.headline, view.subtitle, view.advice))]
     for table in view.tables:
         blocks += [_table(table), *map(escape, table.notes)]
     blocks += [f"**Warning:** {escape(message)}" for message in warnings]

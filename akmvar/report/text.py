@@ -8,9 +8,9 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import TextIO
 
-from akmvar.report.layout import Table, View
+from akmvar.report.layout import Row, Table, View
 
-_PROSE_WIDTH = 88
+_PROSE_WIDTH, _LEAST_LABEL = 80, 16
 _GAP = "  "
 _BOLD, _FAINT, _YELLOW = "1", "2", "33"
 
@@ -55,7 +55,8 @@ def screen_of(stream: TextIO) -> Screen:
 
 def render(view: View, warnings: Sequence[str] = (), screen: Screen = _FILE) -> str:
     """The whole view, and then the warnings."""
-    heading = [*screen.wrap(view.title, _BOLD), *screen.wrap(view.subtitle, hanging="")]
+    heading = screen.wrap(view.headline or view.title, _BOLD, hanging="")
+    heading += [line for text in (view.subtitle, view.advice) for line in screen.wrap(text, "", "")]
     blocks = ["\n".join(lines) for lines in (heading, *(_table(t, screen) for t in view.tables))]
     return "\n\n".join([*blocks, *map(screen.warning, warnings)])
 
@@ -83,19 +84,40 @@ def aligned(grid: Sequence[Sequence[str]]) -> list[list[str]]:
 def _table(table: Table, screen: Screen) -> list[str]:
     grid = [[table.title, *table.filled(table.columns)]]
     grid += [[_GAP * row.indent + row.label, *table.filled(row.cells)] for row in table.rows]
-    headings, *body = aligned([list(map(printable, row)) for row in grid])
+    grid = [list(map(printable, row)) for row in grid]
+    wrapped = _with_wrapped_labels(grid, screen.width)
+    rows = [row for row, own in zip([Row(""), *table.rows], wrapped, strict=True) for _ in own]
+    grid, above = aligned([line for own in wrapped for line in own]), len(wrapped[0]) - 1
+    headings, *body = grid[above:]
     is_key, lines = [False, *table.is_key], []
     for columns in _fitting(list(map(_width, headings)), screen.width):
         head = _GAP.join(headings[column] for column in columns)
         rule = screen.styled(_rule_character() * min(_width(head), screen.width), _FAINT)
-        lines += ["", screen.styled(head.rstrip(), _BOLD), rule]
-        for row, cells in zip(table.rows, body, strict=True):
+        heads = [*(line[0] for line in grid[:above]), head]
+        lines += ["", *(screen.styled(line.rstrip(), _BOLD) for line in heads), rule]
+        for row, cells in zip(rows[above + 1 :], body, strict=True):
             if columns[1:2] > [1] and not any(cells[c].strip() for c in columns[1:]):
                 continue  # The first run has already shown this label.
             shown = (screen.styled(cells[c], _BOLD * (row.strong or is_key[c])) for c in columns)
             lines.append(_GAP.join(shown).rstrip())
     notes = [line for note in table.notes for line in screen.wrap(note, _FAINT)]
     return lines[1:] + [rule] * bool(notes) + notes
+
+
+def _with_wrapped_labels(grid: list[list[str]], limit: int) -> list[list[list[str]]]:
+    """Each row as one line, or as several if that lets the whole table fit the screen."""
+    labels, *others = (max(map(_width, column)) for column in zip(*grid, strict=True))
+    room = limit - sum(others) - len(_GAP) * len(others)
+    if not _LEAST_LABEL <= room < labels:
+        return [[row] for row in grid]
+    wrapped = []
+    for label, *cells in grid:
+        hanging = " " * (len(label) - len(label.lstrip())) + _GAP
+        *first, last = textwrap.wrap(
+            label, room, subsequent_indent=hanging, break_on_hyphens=False
+        ) or [""]
+        wrapped.append([*([line, *[""] * len(cells)] for line in first), [last, *cells]])
+    return wrapped
 
 
 def _fitting(widths: Sequence[int], limit: int) -> Iterator[list[int]]:

@@ -2,7 +2,7 @@
 
 from akmvar.report.cells import decimals_for, intervals, number, percent
 from akmvar.report.layout import Estimate, Record, Row, Table, View, diagnostics_table, sample_table
-from akmvar.variance_kinds import LABELS, meaning
+from akmvar.variance_kinds import LABELS, WEAK_LINK, meaning
 
 _ESTIMATORS = {"plug_in": "Plug-in", "estimate": "Leave-out", "khatri_rao": "Khatri-Rao"}
 
@@ -28,7 +28,7 @@ def view(record: Record) -> View:
     ]
     tables = [Table("Estimates", ["theta"], rows)]
     if errors:
-        notes = list(map(meaning, main.se))
+        notes = [*map(meaning, main.se), *[WEAK_LINK] * bool(main.sets.get("q1"))]
         tables.append(Table("Standard errors", ["Std. error", "95% interval"], errors, notes))
     sample = record["sample"]
     tables += [sample_table(sample, {"Clusters": sample["clusters"]}), computation(record)]

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
+from akmvar.report.cells import decimals_for
 from akmvar.report.layout import Estimate, Record, fewest_units
 
 ESTIMATORS = {"plug_in": "Plug-in", "homoskedastic": "Homoskedastic", "estimate": "Corrected"}
@@ -12,6 +13,7 @@ _SECOND = {
     "cov_cross": "Cov(worker, firm), across",
     "cov_worker": "Cov(worker 1, worker 2)",
 }
+CLUSTERS = {"match": "matches", "worker": "workers", "observation": "rows"}
 SHARES = {"workers": "share_workers", "firms": "share_firms", "sorting": "share_sorting"}
 OTHER_NAMES = {
     **{term: f"Share of {part}" for part, term in SHARES.items()},
@@ -65,15 +67,19 @@ def corrected_estimate(term: str, item: Record, group: Record | None = None) -> 
     )
 
 
+def compared(term: str, item: Record, group: Record | None = None) -> Iterator[Estimate]:
+    """One component under each estimator."""
+    last = corrected_estimate(term, item, group)
+    for key in ("plug_in", "homoskedastic"):
+        if (value := item.get(key)) is not None:
+            own = Estimate(term, key, value, group=last.group, size=last.size, plotted=not group)
+            yield replace(own, verbose=key == "homoskedastic")
+    yield last
+
+
 def _compared(components: Record, group: Record | None = None) -> Iterator[Estimate]:
     for term in component_labels(components):
-        last = corrected_estimate(term, components[term], group)
-        for key in ("plug_in", "homoskedastic"):
-            if (value := components[term].get(key)) is not None:
-                yield Estimate(
-                    term, key, value, group=last.group, size=last.size, plotted=not group
-                )
-        yield last
+        yield from compared(term, components[term], group)
 
 
 def projected(record: Record) -> Iterator[Estimate]:
@@ -103,7 +109,7 @@ def estimates(record: Record) -> Iterator[Estimate]:
     quoted = ratios(record)
     for key, value in (record.get("table") or {}).get("correlation", {}).items():
         if "cov" in record["components"] and (key != "estimate" or not quoted):
-            yield Estimate("correlation", key, value, plotted=False)
+            yield Estimate("correlation", key, value, plotted=False, verbose=key == "homoskedastic")
     yield from sorted(quoted.values(), key=lambda item: item.term != "correlation")
     for group in record.get("groups") or ():
         yield from _compared(group["components"], group)
@@ -112,3 +118,37 @@ def estimates(record: Record) -> Iterator[Estimate]:
         yield from _compared(second["components"])
         for key, value in second["firm_correlation"].items():
             yield Estimate("firm_correlation", key, value, plotted=False)
+
+
+def outcome_of(record: Record, column: str) -> str:
+    return f"log({column})" if record["settings"]["log"] else column
+
+
+def clusters_of(record: Record) -> str:
+    return CLUSTERS.get(record["settings"]["cluster"], "clusters")
+
+
+def decimals_of(components: Record) -> int:
+    """Four digits of the middle component, and at least two of each standard error."""
+    sizes = sorted(abs(item["plug_in"] or 0) for item in components.values())
+    middle = max(sizes[len(sizes) // 2], sizes[-1] / 100)
+    errors = [se for item in components.values() for se in item["se"].values() if se]
+    # On data with no noise, the standard errors are rounding.
+    visible = [se for se in errors if se > 1e-5 * middle]
+    return max(decimals_for([middle]), decimals_for(visible, 2) if visible else 0)
+
+
+def kinds_of(components: Record) -> list[str]:
+    """The kinds of standard error that any component has, the main one first."""
+    errors = (pair for item in components.values() for pair in item["se"].items())
+    return list(dict.fromkeys(kind for kind, se in errors if se is not None))
+
+
+def stayers_note(components: Record, resting: str) -> list[str]:
+    note = f"Stayers' noise is imputed from movers and their own rows, for {resting}."
+    return [note] * any(item.get("stayers_imputed", False) for item in components.values())
+
+
+def main_kind(components: Record) -> str:
+    """The kind of standard error to report, if there is one."""
+    return next(iter(kinds_of(components)), "")
