@@ -38,7 +38,8 @@ def render(record: Record, min_count: int) -> str:
     """The whole page."""
     disclosure = Disclosure(record, min_count)
     view = disclosure.view(selected(view_of(disclosure.record), verbose=True))
-    main = [_chart(view, table) + section(table) for table in view.tables if not table.detail]
+    tables = sorted(view.tables, key=lambda table: table.verbose)
+    main = [_chart(view, table) + section(table) for table in tables if not table.detail]
     # Where a chart leads, the figure of estimates adds something only if there are groups.
     estimates = _figure(view) if view.grouped_by or not view.charts else ""
     command = disclosure.command()

@@ -7,6 +7,7 @@ import shutil
 import subprocess
 import threading
 from functools import partial
+from html import escape
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 from urllib.parse import unquote
 
@@ -76,3 +77,16 @@ def test_it_prints_on_a_few_pages(record, tmp_path):
     pdf = tmp_path / "report.pdf"
     chromium(tmp_path, f"--print-to-pdf={pdf}", (tmp_path / "report.html").as_uri())
     assert 1 <= len(re.findall(rb"/Type /Page\b", pdf.read_bytes())) <= 4
+
+
+def test_a_phone_shows_every_column(exhibits, tmp_path):
+    # A frame can be narrower than Chromium's window.
+    report = re.sub("<meta http-equiv[^>]*>", "", page.render(exhibits, 10))
+    probe = PROBE.replace("document.title", "parent.document.title")
+    framed = escape(report.replace("</body>", probe))
+    (tmp_path / "phone.html").write_text(
+        f'<iframe width="360" srcdoc="{framed}"></iframe>', "utf-8"
+    )
+    dom = chromium(tmp_path, "--dump-dom", (tmp_path / "phone.html").as_uri())
+    seen = json.loads(re.search("<title>(.*?)</title>", dom)[1])
+    assert seen["overflowing"] == 0 and "1%20to%204" in seen["labels"]

@@ -44,8 +44,8 @@ def test_latex(hostile):
 
 
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="LaTeX is not installed")
-def test_latex_compiles(hostile, tmp_path):
-    hostile[0].to_latex(tmp_path / "tables.tex")
+def test_latex_compiles(hostile, with_every_exhibit, tmp_path):
+    (tmp_path / "tables.tex").write_text(hostile[0].to_latex() + with_every_exhibit.to_latex())
     paper = (
         r"\documentclass{article}\usepackage{booktabs}\begin{document}\input{tables}\end{document}"
     )
@@ -74,9 +74,10 @@ def test_figure(hostile):
     from matplotlib import pyplot
 
     pyplot.switch_backend("agg")
-    figure = hostile[0].plot()
+    hostile[0].plot("split").savefig(io.BytesIO(), format="svg")
+    figure = hostile[0].plot("estimates")
     figure.savefig(io.BytesIO(), format="png")  # Would fail if the dollars were read as maths.
     assert "Corrected, 50%_a&b = $\\frac{$ […" in [
         t.get_text() for t in figure.axes[0].get_yticklabels()
     ]
-    pyplot.close(figure)
+    pyplot.close("all")

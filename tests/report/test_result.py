@@ -11,6 +11,7 @@ import akmvar
 from akmvar.cautions import Caution
 from akmvar.report import frames, text
 from akmvar.report.layout import Estimate, View
+from akmvar.report.selection import selected
 from akmvar.report.views import COMMANDS, view_of
 from akmvar.result import Result, conclude
 
@@ -23,7 +24,7 @@ def test_every_command_has_a_saved_file(request):
 def test_saved_files_open_in_every_medium(saved, tmp_path):
     result = akmvar.load(saved)
     assert result.to_dict() == json.loads(saved.read_text())
-    title = result.summary().splitlines()[0]
+    title = view_of(result.to_dict()).title
     assert max(map(len, result.summary().splitlines())) <= 100
     assert result.tidy()["estimate"].notna().any()
     assert (result.confint().eval("low <= high")).all()
@@ -101,7 +102,7 @@ def test_inverted_sets_keep_their_pieces_and_their_level():
 
 
 def test_a_narrow_terminal_gets_every_number_in_lines_that_fit(record):
-    view = view_of(record)
+    view = selected(view_of(record), verbose=True)
     narrow = text.render(view, screen=text.Screen(width=60))
     assert max(map(len, narrow.splitlines())) <= 60
     assert set(text.render(view).replace("─", "").split()) == set(narrow.replace("─", "").split())
@@ -111,7 +112,7 @@ def test_the_plot_draws_the_estimates_and_intervals(record):
     from matplotlib import pyplot
 
     pyplot.switch_backend("agg")
-    figure = Result("decompose", record).plot()
+    figure = Result("decompose", record).plot("estimates")
     firm, axes = record["components"]["var_firm"], figure.axes[0]
     assert {firm["plug_in"], firm["estimate"]} <= {line.get_xdata()[0] for line in axes.lines}
     low, high = axes.collections[0].get_segments()[0][:, 0]

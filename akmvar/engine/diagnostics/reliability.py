@@ -41,12 +41,12 @@ class Reliability:
             f"A normal interval may cover too rarely, as one eigenvalue has a share of at least "
             f"{LARGE_SHARE:.0%} in $listed."
         )
-        advice = "The q = 1 interval allows for that."
+        advice = "The weak-link interval (q = 1) allows for one such eigenvalue."
         several = [name for target, name in weak if self.shares[target, 1] >= LARGE_SHARE]
         if np.isnan(self.margins[weak[0][0]]).any():
             advice = (
-                "The q = 1 interval would allow for that, but is defined only for one outcome and "
-                "a symmetric form."
+                "The weak-link interval (q = 1) would allow for one such eigenvalue, but is "
+                "defined only for one outcome and a symmetric form."
             )
         elif several:
             advice += " It does not allow for a second such eigenvalue, in $several."

@@ -118,7 +118,7 @@ def homoskedastic_table(record: Record, decimals: int) -> Table | None:
     ]
     rows.append(Row("Corr(worker, firm)", [number(table["correlation"].get(key), 3)]))
     note = "This correction takes the rows' errors as independent, with one variance."
-    return Table("Homoskedastic", ["Corrected", "Share"], rows, [note], verbose=True)
+    return Table("Homoskedastic", ["Estimate", "Share"], rows, [note], verbose=True)
 
 
 def shares_chart(record: Record, outcome: str) -> Chart | None:
