@@ -217,7 +217,7 @@ def test_worker_clusters_warn_and_give_an_interval():
     low, high = found.records["var_firm"]["interval_q1"]
     assert low < found.records["var_firm"]["estimate"] < high
     assert found.records["cov"]["interval_q1"] is None
-    assert "The q = 1 interval allows for that" in str(cautions[-1])
+    assert "(q = 1) allows for one such eigenvalue" in str(cautions[-1])
 
 
 def test_nothing_is_computed_without_standard_errors():

@@ -7,7 +7,7 @@ CLUSTERS = {"match": ["worker", "firm"], "worker": ["worker"], "observation": ["
 
 
 class DenseFit:
-    """Of rows from which none would be pruned. Coefficients are the workers' and then the firms'."""
+    """Of rows that need no pruning. The coefficients are the workers' and then the firms'."""
 
     def __init__(self, rows, cluster):
         self.rows = rows = rows.assign(row=rows.index).reset_index(drop=True)

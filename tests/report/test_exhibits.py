@@ -17,7 +17,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::akmvar.AkmvarWarning")
 
 
 def prose(report):
-    return html.unescape(re.sub(r"<style.*?</style>", "", report, flags=re.DOTALL))
+    return html.unescape(re.sub(r"<style.*?</style>|<[^>]*>", "|", report, flags=re.DOTALL))
 
 
 def test_the_answer_comes_first_and_no_table_splits_at_80_columns(exhibits):
@@ -47,10 +47,8 @@ def test_one_latex_table_takes_its_caption_label_and_digits(exhibits):
     assert f"& {100 * table['ratios']['share_firms']['estimate']:.1f}\\%" in cells
     assert "Effects of year & Yes" in cells and f"& {exhibits['sample']['rows']:,} " in cells
     labels = re.findall(r"\\label{tab:(\w+)}", result.to_latex())
-    assert (
-        labels
-        == "main shares components between split split_firms gap event_study symmetry residuals stages".split()
-    )  # noqa: SIM905
+    assert labels[:7] == ["main", "shares", "components", "between", "split", "split_firms", "gap"]
+    assert labels[7:] == ["event_study", "symmetry", "residuals", "stages"]
     for options, message in (
         ({"only": "mian"}, "It has: main, shares"),
         ({"caption": "All"}, "for one table"),
@@ -110,14 +108,15 @@ def test_the_report_withholds_small_parts_cells_and_named_firms(exhibits):
         re.findall(r"SECRET|98\.765|4242", akmvar.Result("decompose", exhibits).summary())
     )
     shown = prose(page.render(exhibits, 10))
-    assert not re.search(r"SECRET|98[.,]765|4242|>(80|100)</text>", shown)
+    assert not re.search(r"SECRET|98[.,]765|4242|\|(80|100)\|", shown)
     assert "A table is withheld" in shown and "--where WITHHELD" in shown
 
 
 @pytest.mark.parametrize(
     "line",
     [
-        "decompose --where 'age < 55' --controls 'I(age**2)' --controls-fit once --between --se none --sketched",
+        "decompose --where 'age < 55' --controls 'I(age**2)' --controls-fit once "
+        "--between --se none --sketched",
         "iv --outcome y --treatment true_firm --judges firm --no-centre --se hc3",
         "test --outcome y --zero year --controls age --se hc3 --seed 3",
         "twoway --outcome y --controls 'age + true_firm' --cluster firm,year",

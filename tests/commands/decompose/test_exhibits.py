@@ -24,7 +24,7 @@ def two_periods():
 
 @pytest.fixture(scope="module")
 def register():
-    rows = akmvar.simulate(workers=700, years=8, seed=2).to_pandas()
+    rows = akmvar.simulate(workers=450, years=8, seed=2).to_pandas()
     rng = np.random.default_rng(0)
     rows["w"], rows["title"] = rng.uniform(1, 2, len(rows)), rng.integers(3, size=len(rows))
     return rows.sample(frac=1, random_state=0).reset_index(drop=True)
@@ -172,7 +172,7 @@ def test_three_parts_make_three_pairs_even_with_no_firm_in_common():
         ({"zero_premium": "sex == 1"}, "give split too"),
         ({"split": "firm % 3", "zero_premium": "sex == 1"}, "a split in two"),
         ({"split": "sex", "zero_premium": "size > 99"}, "No row that meets"),
-        ({"time": "name"}, "not a number"),
+        ({"time": "name"}, "Expected numbers"),
         ({"time": "period", "worker": "none"}, "no movers"),
     ],
 )
@@ -262,9 +262,6 @@ def test_each_firms_error_is_near_the_true_one(cluster, tmp_path):
     ratios = found[True].firm_effect_se / np.sqrt(loadings**2 @ deviation**2)
     assert 0.9 < ratios.mean() < 1.1 and 0.75 < ratios[:4].mean() < 1.1
     np.testing.assert_allclose(found[False].firm_effect_se, found[True].firm_effect_se, rtol=0.25)
-    true = (0.3 * (rows.psi - rows.psi.mean())).groupby(rows.firm).first()
-    errors = ((found[True][["firm_effect", "firm_effect_shrunk"]].T - true) ** 2).sum(axis=1)
-    assert errors["firm_effect_shrunk"] < errors["firm_effect"]
     fit = akmvar.fit(rows, cluster=cluster, draws=1)
     pd.testing.assert_frame_equal(fit.firms, found[True], rtol=1e-5 if cluster == "match" else 0.1)
 
@@ -287,6 +284,16 @@ def test_a_fit_gives_frames_under_the_ids_or_once_saved_the_first_rows(tmp_path)
     np.testing.assert_allclose(loaded, fit.firms)
     alone = akmvar.fit(rows, worker="none", draws=1).firms
     assert alone.firm_effect_shrunk.mean() == pytest.approx(rows.y.mean(), abs=0.2)
-    assert (
-        akmvar.fit(rows, worker="none", cluster="firm", draws=1).firms.firm_effect_se.isna().all()
-    )
+    nested = akmvar.fit(rows.assign(k=rows.index % 9), worker="none", factors="k", cluster="firm")
+    assert nested.firms.firm_effect_se.isna().all()
+
+
+def test_intervals_cover_and_shrinking_helps_over_many_firms(tmp_path):
+    rows = akmvar.simulate(workers=10_000, seed=3).to_pandas()
+    decompose(rows, se="none", draws=16, effects=tmp_path / "e")
+    firms = pd.read_parquet(tmp_path / "e/firms.parquet").set_index("firm")
+    true = rows.groupby("firm").true_firm.first()[firms.index]
+    true -= np.average(true, weights=firms.rows)
+    raw, shrunk = firms.firm_effect - true, firms.firm_effect_shrunk - true
+    assert 0.92 < np.mean(abs(raw) < 1.96 * firms.firm_effect_se) < 0.98
+    assert shrunk @ shrunk < 0.9 * raw @ raw
