@@ -130,7 +130,7 @@ def _run(job: Job) -> dict[str, object]:
             "mean worker effect under wider ones."
         )
     if job.settings.split is not None:
-        from akmvar.commands.decompose.exhibits.split.run import Splitting
+        from akmvar.commands.decompose.splitting import Splitting
 
         splitting = Splitting(job)
     with session() as cautions:

@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING
 
+from akmvar.commands.decompose.periods import Periods
 from akmvar.commands.decompose.record import DecomposeSettings
 from akmvar.engine.plan import Plan
 from akmvar.errors import InputError
@@ -14,9 +14,6 @@ from akmvar.models.network.controls.adjust import MAX_LEVELS
 from akmvar.options import texts_of
 from akmvar.runtime import bind_checkpoint, warn
 from akmvar.runtime.files import PathLike
-
-if TYPE_CHECKING:
-    from akmvar.commands.decompose.exhibits.checks import Periods
 
 LEVELS = ("match", "worker", "observation")
 HARMLESS = 0.25  # standard errors, as a bound on the bias of fitting controls once
@@ -80,15 +77,13 @@ class Job:
         return plain and not joint and sum(self.absorbed.sizes) <= MAX_LEVELS
 
     @cached_property
-    def periods(self) -> "Periods | None":
+    def periods(self) -> Periods | None:
         if self.settings.time is None:
             return None
         if not self.worker:
             raise InputError(
                 "With no worker effects there are no movers, so time is not available."
             )
-        from akmvar.commands.decompose.exhibits.checks import Periods
-
         return Periods(self.source, self.settings.time)
 
     @property

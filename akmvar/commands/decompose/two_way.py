@@ -120,7 +120,7 @@ def run(
     fit, panel = clustering.fit, clustering.fit.panel
     hint_at_log(job.settings, panel.mean[:, 0], controls.index_mean[:, 0] if controls else None)
     if isinstance(clustering, ObservationClusters):
-        warn_of_copies(clustering.match, clustering.outcomes[:, 0])
+        warn_of_copies(np.asarray(clustering.match), clustering.outcomes[:, 0])
     task = Decomposition(clustering, job.plan, job.settings.convention == "matlab")
     found = corrected(task, controls)
     diagnostics = found.correction.diagnostics | add_reliability(found)

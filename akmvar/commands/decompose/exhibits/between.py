@@ -131,7 +131,8 @@ class BetweenFirms:
         evidence, fit = self._found.correction.evidence, self._found.fit
         spells, stayers, blocks = self._spells, self._stayers, evidence.blocks
         shape = (4, *evidence.problem.outcomes.shape)
-        outside, scale = np.zeros(shape, evidence.dtype), spells.root / self._total
+        outside: np.ndarray = np.zeros(shape, evidence.dtype)
+        scale = spells.root / self._total
         if stayers and evidence.problem.outside is not None:
             theirs = self._by_firm(np.pad(fit.means[stayers.matches, 0], (fit.moving.stop, 0)))
             outside[:3], outside[3, :, 0] = evidence.problem.outside, scale * theirs[spells.firm]

@@ -3,19 +3,14 @@
 from typing import NamedTuple
 
 import numpy as np
-import pyarrow as pa
 
 from akmvar.cautions import Units
 from akmvar.commands.decompose.exhibits.fitted_rows import FittedRows, cutoffs, distinct_in
 from akmvar.commands.decompose.exhibits.moves import Moves, event_study
+from akmvar.commands.decompose.periods import Periods
 from akmvar.commands.decompose.record import Checks, ResidualCell
-from akmvar.errors import InputError
-from akmvar.formula.levels import find_levels
-from akmvar.io import Batch, Source
-from akmvar.io.arrays import from_numpy
 from akmvar.runtime import require_memory, stage, warn
 
-_MOST_PERIODS = 1200
 _BYTES_PER_ROW, _BYTES_PER_FIRM_PERIOD = 45, 40
 _DECILES, _QUARTILES = 10, 4
 
@@ -27,28 +22,6 @@ class _Careers(NamedTuple):
     unit: np.ndarray
     outcome: np.ndarray
     weights: np.ndarray
-
-
-class Periods:
-    """The distinct values of a column of numbers or dates, in order."""
-
-    def __init__(self, source: Source, column: str) -> None:
-        self._source, self.column = source, source.resolve(column)
-        (self._levels,) = find_levels(source.batches(as_is=[self.column]), [self._values])
-        self.count = len(self._levels)
-        if not 0 < self.count <= _MOST_PERIODS:
-            raise InputError(
-                f"'{self.column}' has {self.count:,} values, and time takes 1 to {_MOST_PERIODS:,} "
-                "periods. Give a column of years, quarters or months."
-            )
-
-    def codes(self, batch: Batch) -> np.ndarray:
-        return self._levels.codes(self._values(batch))
-
-    def _values(self, batch: Batch) -> pa.Array:
-        read = batch.as_days if self._source.is_date(self.column) else batch.as_numbers
-        values = read(self.column) + 0.0
-        return from_numpy(values, np.isfinite(values))
 
 
 def check_model(fit: FittedRows, periods: Periods, level: str) -> Checks:

@@ -151,7 +151,7 @@ class FirmMoments:
         draws = np.sum(self._corrections * form, axis=(1, 2))
         by_row = np.bincount(self._row, form.ravel()[self._pair] * self._gram * self._terms)
         by_row *= self._stack.joined([fit.left_out_error for fit in self._fits])
-        return by_row @ by_row + (0 if self._exact else len(draws) * draws.var(ddof=1))
+        return float(by_row @ by_row) + (0 if self._exact else len(draws) * draws.var(ddof=1))
 
     def variance(self, forms: np.ndarray, linear: Sequence[np.ndarray] = ()) -> Variance:
         """The debiased one, of the forms and then of each Σ a_s'ψ̂_s, given a_s by `linear`."""

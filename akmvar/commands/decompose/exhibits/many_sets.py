@@ -59,8 +59,10 @@ def fitted_rows(model: Model) -> FittedRows:
             yield RowRun(batch, kept, design.cell[own], outcome[own], model.rows.weights[own])
 
     return FittedRows(
-        *(model.ids[part] for part in (WORKER, FIRM)),
-        *(design.values(part, model.effects)[:, 0] for part in (WORKER, FIRM)),
+        model.ids[WORKER],
+        model.ids[FIRM],
+        design.values(WORKER, model.effects)[:, 0],
+        design.values(FIRM, model.effects)[:, 0],
         model.outcome[:, 0] / design.root - model.fitted,
         design.mass,
         np.bincount(design.cell),

@@ -1,6 +1,6 @@
 """How the result of `decompose` is laid out."""
 
-from akmvar.report.layout import Record, View
+from akmvar.report.layout import Estimate, Record, View
 from akmvar.report.views.decompose import between, checks, components, extras, sample, shares, split
 from akmvar.report.views.decompose.estimates import (
     CLUSTERS,
@@ -37,8 +37,8 @@ def view(whole: Record) -> View:
         extras.projection_table(record),
         extras.second_outcome_table(record, outcome),
     ]
-    charts, others = [shares.shares_chart(record, outcome)], []
-    names = ESTIMATORS | LABELS | component_labels(own | sums(record)) | OTHER_NAMES
+    charts, others = [shares.shares_chart(record, outcome)], list[Estimate]()
+    names = ESTIMATORS | LABELS | component_labels({**own, **sums(record)}) | OTHER_NAMES
     if "between" in record:
         tables.append(between.table(record, outcome, decimals))
         charts.append(between.chart(record))

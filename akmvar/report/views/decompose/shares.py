@@ -47,7 +47,7 @@ def headline(record: Record, outcome: str) -> str:
     rows = record["table"]["rows"]
     nouns = {"firms": "firms", "sorting": "sorting"}
     nouns |= {row: row.removeprefix("var_") for row in rows if row.startswith("var_")}
-    clauses = []
+    clauses: list[str] = []
     for row, noun in (nouns | {"workers": "workers"}).items():
         if (share := share_of(record, row)) is not None:
             amount = "at most " * (row == "workers" and is_bound(record))

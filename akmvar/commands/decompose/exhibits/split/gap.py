@@ -10,7 +10,7 @@ import numpy as np
 
 from akmvar.commands.decompose.exhibits.fitted_rows import FittedRows
 from akmvar.commands.decompose.exhibits.split.overlap import Shared
-from akmvar.commands.decompose.exhibits.split.parts import Part
+from akmvar.commands.decompose.exhibits.split.parts import PartFit
 from akmvar.commands.decompose.record import Gap, Ratio
 from akmvar.engine.variances import Variance, finite_freedom
 from akmvar.errors import InputError
@@ -24,7 +24,7 @@ class GapParts:
         loadings: Each part's weights on each fit's effects, (firms, parts).
     """
 
-    def __init__(self, parts: Sequence[Part], firms: Shared, reference: Condition) -> None:
+    def __init__(self, parts: Sequence[PartFit], firms: Shared, reference: Condition) -> None:
         pairs = list(zip(parts, firms, strict=True))
         zero = np.sum([_reference_mass(part, reference)[own] for part, own in pairs], axis=0)
         if not zero.any():
@@ -65,7 +65,7 @@ class GapParts:
         return Gap(outcome=self._outcome, reference_firms=int(self._references), parts=parts)
 
 
-def _reference_mass(part: Part, reference: Condition) -> np.ndarray:
+def _reference_mass(part: PartFit, reference: Condition) -> np.ndarray:
     fit, mass = FittedRows.of_network(part.found.fit), np.zeros(len(part.firms.mass))
     for run in fit.runs(reference.columns):
         met = reference.verdicts(run.batch)[run.rows] == 1

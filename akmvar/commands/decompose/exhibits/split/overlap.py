@@ -6,7 +6,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from akmvar.commands.decompose.exhibits.split.parts import Part
+from akmvar.commands.decompose.exhibits.split.parts import PartFit
 from akmvar.engine.pools import Pools, quantile_split
 from akmvar.io.arrays import from_numpy, to_numpy
 from akmvar.sample.panel import Panel
@@ -24,7 +24,7 @@ class Shared(NamedTuple):
 class Overlap:
     """`level` is that of the clusters."""
 
-    def __init__(self, first: Part, second: Part, level: str) -> None:
+    def __init__(self, first: PartFit, second: PartFit, level: str) -> None:
         self._parts, self._level = (first, second), level
         one, other = first.found.fit.panel, second.found.fit.panel
         self.firms = _shared(one.firm_labels, other.firm_labels)
@@ -97,7 +97,7 @@ class _MatchNoise(NamedTuple):
     slopes: np.ndarray  # (components, matches)
 
     @classmethod
-    def of(cls, part: Part) -> "_MatchNoise":
+    def of(cls, part: PartFit) -> "_MatchNoise":
         fit, stayers = part.found.fit, part.found.question.stayers
         root, moving = np.sqrt(fit.panel.weight), fit.moving.stop
         slopes = [part.gradients, *([2 * stayers.slopes()[0, :3]] if stayers else [])]

@@ -6,7 +6,7 @@ from akmvar.commands.decompose.components import component
 from akmvar.commands.decompose.exhibits.firm_moments import FirmMoments
 from akmvar.commands.decompose.exhibits.split.gap import GapParts
 from akmvar.commands.decompose.exhibits.split.overlap import Overlap
-from akmvar.commands.decompose.exhibits.split.parts import Part
+from akmvar.commands.decompose.exhibits.split.parts import PartFit
 from akmvar.commands.decompose.ratios import correlation
 from akmvar.commands.decompose.record import Component, Ratio, SplitPair
 from akmvar.engine.plan import Plan
@@ -21,7 +21,7 @@ _ACROSS = np.array([[0, 0.5], [0.5, 0]])
 
 
 def compare(
-    first: Part, second: Part, level: str, plan: Plan, reference: Condition | None
+    first: PartFit, second: PartFit, level: str, plan: Plan, reference: Condition | None
 ) -> SplitPair:
     """Moments across the fits are over the firms in both, each weighted by its rows in the two."""
     overlap, parts = Overlap(first, second, level), (first, second)
@@ -47,8 +47,8 @@ def compare(
             "A corrected variance over the firms that two parts share is not positive, so their "
             "correlation and a slope are undefined.",
         )
-    cov, variances = moments.estimate[0, 1], moments.estimate.diagonal()
-    correlation(cov, *variances, "correlation of the firm effects in two parts of the split")
+    variances, name = moments.estimate.diagonal(), "correlation of two parts' firm effects"
+    correlation(moments.estimate[0, 1], variances[0], variances[1], name)  # for its warning
     errors = {"debiased": moments.variance(forms, gap.loadings if gap else ())} if plan.se else {}
     for i, name in enumerate(_NAMES):
         record = component(plugged[i], estimates[i], moments.mc_variance(forms[i]), errors, i)
@@ -79,7 +79,7 @@ def _statistics(moments: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return cov / np.array([1, root, first, second]), np.nan_to_num(forms)
 
 
-def _changes(first: Part, second: Part, ties: np.ndarray) -> dict[str, Ratio]:
+def _changes(first: PartFit, second: PartFit, ties: np.ndarray) -> dict[str, Ratio]:
     """Each component of the second less that of the first, on each fit's own sample."""
     changes = {}
     for (name, before), tie in zip(first.record["components"].items(), ties, strict=True):

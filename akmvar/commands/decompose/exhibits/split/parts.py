@@ -24,7 +24,7 @@ from akmvar.runtime import current_run, session
 _MOST_PARTS = 10
 
 
-class Split:
+class SplitValues:
     """The values of a column, of columns crossed, or of an expression such as `year >= 2010`."""
 
     def __init__(self, source: Source, text: str) -> None:
@@ -105,7 +105,7 @@ def _plain(label: object) -> Label:
 
 
 @dataclass(frozen=True)
-class Part:
+class PartFit:
     record: SplitPart
     found: Components
     firms: FirmFit

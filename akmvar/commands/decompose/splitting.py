@@ -10,7 +10,7 @@ from akmvar.commands.decompose import two_way
 from akmvar.commands.decompose.components import Decomposition
 from akmvar.commands.decompose.exhibits.firm_fit import FirmFit
 from akmvar.commands.decompose.exhibits.split.pairs import compare
-from akmvar.commands.decompose.exhibits.split.parts import Part, Split
+from akmvar.commands.decompose.exhibits.split.parts import PartFit, SplitValues
 from akmvar.commands.decompose.export import as_table, firm_columns
 from akmvar.commands.decompose.job import HARMLESS, LEVELS, Job
 from akmvar.commands.decompose.record import SplitPart
@@ -31,7 +31,7 @@ class Splitting:
         if job.cluster not in LEVELS:
             raise InputError("split needs match, worker or observation clusters, and not a column.")
         settings, self._job = job.settings, job
-        self._split, self._reference = Split(job.source, str(settings.split)), None
+        self._split, self._reference = SplitValues(job.source, str(settings.split)), None
         self._plan = replace(job.plan, se=("debiased",) * bool(job.plan.se))
         if settings.zero_premium is not None:
             if len(self._split.labels) != 2:
@@ -58,7 +58,7 @@ class Splitting:
         }
         return record, None if job.folder is None else pa.concat_tables(map(self._firms, parts))
 
-    def _part(self, index: int) -> Part:
+    def _part(self, index: int) -> PartFit:
         settings = replace(self._job.settings, by=None, project=None)
         job = replace(self._job, source=self._split.rows_of(index), settings=settings, folder=None)
         with self._split.within(index):
@@ -79,11 +79,11 @@ class Splitting:
             table=table,
         )
         means = panel.mean[:, 0] + (sample.controls.index_mean[:, 0] if sample.controls else 0)
-        return Part(
+        return PartFit(
             record, found, firms, np.bincount(panel.firm, panel.weight * means) / firms.mass
         )
 
-    def _firms(self, part: Part) -> pa.Table:
+    def _firms(self, part: PartFit) -> pa.Table:
         columns = firm_columns(part.found, self._job.suffix, self._plan.seed)
         labels = from_texts([str(part.record["label"])] * len(part.firm_means))
         return as_table({"part": labels, **columns})
