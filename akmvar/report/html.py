@@ -30,7 +30,7 @@ TABLE_STYLE = """
   .akmvar .wide, .akmvar .wide thead, .akmvar .wide tbody { display: block; }
   .akmvar .wide tr { display: flex; flex-wrap: wrap; padding: .25em 0; }
   .akmvar .wide thead tr { border-bottom: 1.5px solid; }
-  .akmvar .wide tr > * { flex: 1 1 0; min-width: 0; padding: 0 0 0 .3em; border: 0;
+  .akmvar .wide tr > * { flex: 1 1 0; padding: 0 0 0 .3em; border: 0;
     font-size: .8em; white-space: normal; }
   .akmvar .wide tr > :first-child { flex: 0 0 100%; box-sizing: border-box; font-size: 1em; }
 }
