@@ -55,7 +55,10 @@ nav:
       - how-to/standard-errors.md
       - how-to/controls.md
       - how-to/more-effects.md
+      - how-to/exhibits.md
       - how-to/results.md
+      - how-to/stata.md
+      - how-to/r.md
       - how-to/judge-designs.md
       - how-to/many-instruments.md
       - how-to/restrictions.md
@@ -82,6 +85,7 @@ nav:
       - method/stayers.md
       - method/many-sets.md
       - method/standard-errors.md
+      - method/exhibits.md
       - method/computation.md
       - method/leave-out-two-way.md
       - method/quadratic-forms.md

@@ -1,23 +1,27 @@
-"""Every `python` and `sh` block of the README and the manual runs, in order, in an empty folder."""
+"""Every `python`, `sh` and `r` block of the README and the manual runs, in order, in an empty folder."""
 
 import fnmatch
 import json
 import os
 import re
+import shlex
+import shutil
 import subprocess
 import sys
 from pathlib import Path
 
+import pandas as pd
 import pytest
 
 import akmvar
+from akmvar import cli
 
 ROOT = Path(__file__).parent.parent
 PAGES = {
     page.relative_to(ROOT).as_posix(): page.read_text(encoding="utf-8")
     for page in [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 }
-BLOCK = re.compile(r"^( *)```(python|sh)\n(.*?)^\1```$", re.MULTILINE | re.DOTALL)
+BLOCK = re.compile(r"^( *)```(python|sh|r)\n(.*?)^\1```$", re.MULTILINE | re.DOTALL)
 
 # The only blocks that are not run: shell blocks that install, build or start a long study.
 SKIPPED = re.compile(
@@ -29,11 +33,14 @@ SKIPPED = re.compile(
 RUNNER = """
 import json, subprocess, sys
 names = {"__name__": "__main__"}
-for language, place, code in json.load(sys.stdin):
+blocks = json.load(sys.stdin)
+if script := "".join(code for language, _, code in blocks if language == "r"):
+    subprocess.run(["Rscript", "--vanilla", "-"], input=script, text=True, check=True)
+for language, place, code in blocks:
     print(f"--- {place}", file=sys.stderr, flush=True)
     if language == "python":
         exec(compile(code, place, "exec"), names)
-    else:
+    elif language == "sh":
         subprocess.run(["bash", "-e", "-o", "pipefail", "-c", code], check=True)
 """
 
@@ -66,6 +73,8 @@ EXAMPLES = {page: blocks(page, text) for page, text in PAGES.items()}
 
 @pytest.mark.parametrize("page", [name for name, found in EXAMPLES.items() if found])
 def test_examples_run(page, tmp_path):
+    if any(language == "r" for language, *_ in EXAMPLES[page]) and not shutil.which("Rscript"):
+        pytest.skip("R is not installed")
     done = run(EXAMPLES[page], tmp_path)
     assert done.returncode == 0, done.stderr[-4000:]
 
@@ -86,6 +95,16 @@ def test_every_warning_code_is_listed_and_no_other():
     matched = {pattern: fnmatch.filter(listed, pattern) for pattern in raised}
     assert [pattern for pattern, rows in matched.items() if not rows] == []
     assert set().union(*matched.values()) == set(listed)
+
+
+def test_the_stata_page_has_options_that_work(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {"worker": "id", "firm": "employer", "y": "lwage"}
+    akmvar.simulate(workers=200).to_pandas().rename(columns=names).to_stata("panel.dta")
+    lines = re.findall(r"shell akmvar (.*?) >", PAGES["docs/how-to/stata.md"].replace("///\n", ""))
+    assert [cli.run(shlex.split(line)) for line in lines] == [0, 0]
+    assert "var_mean_worker" in set(pd.read_stata("estimates.dta")["term"])
+    assert "firm_effect_se" in pd.read_stata("effects/firms.dta")
 
 
 def test_the_citation_names_this_version():

@@ -15,6 +15,7 @@ from akmvar.report.repeat import command_line
 _PLACES = ("checkpoint", "effects", "leniency", "scheduler")  # Settings that say where, not what.
 _IDS, _CONDITIONS = ("worker", "firm", "judges", "cluster"), ("where", "split", "zero_premium")
 _NOT_SELECTED, _WITHHELD, _HIDDEN = "excluded by the where condition", "WITHHELD", "×"
+_EQUALS = re.compile(r"[=!~]=|\bin\b")
 _FOLDERS = re.compile(r"(?<![\w)])(?:[A-Za-z]:|~|\.\.?)?[\\/]+(?:[^\s\\/]+[\\/])+")
 _LEVEL = re.compile(r"(?<=[\w)])\[.*?\]")  # A dummy's name, such as C(plant)[17], may hold an id.
 _COUNTED = re.compile(
@@ -88,14 +89,15 @@ class Disclosure:
         return command_line(self.record["command"], settings | {"data": ", ".join(files)})
 
     def _without_named_units(self, record: Record) -> Record:
-        """A condition is withheld if it tests an id, or if it sets only a few rows apart."""
+        """A condition is withheld if it names an id, or if it sets only a few rows apart."""
         settings = dict(record["settings"])
         given = " ".join(str(settings.get(key) or "") for key in _IDS)
         ids = {*re.findall(r"\w+", given.casefold())} - {"match", "observation"}
         apart = record.get("sample", {}).get("dropped", {}).get(_NOT_SELECTED, 0)
         for key in _CONDITIONS:
-            words = re.findall(r"\w+", str(settings.get(key) or "").casefold())
-            if ids.intersection(words) or key == "where" and 0 < apart < self._minimum:
+            text = str(settings.get(key) or "").casefold()
+            names_id = _EQUALS.search(text) and ids.intersection(re.findall(r"\w+", text))
+            if names_id or text and (self._too_few or key == "where" and 0 < apart < self._minimum):
                 settings[key] = _WITHHELD
         split = {"split": record["split"] | {"by": settings["split"]}} if "split" in record else {}
         return {**record, "settings": settings, **split}

@@ -11,7 +11,7 @@ from akmvar.commands.decompose.periods import Periods
 from akmvar.commands.decompose.record import Checks, ResidualCell
 from akmvar.runtime import require_memory, stage, warn
 
-_BYTES_PER_ROW, _BYTES_PER_FIRM_PERIOD = 45, 40
+_BYTES_PER_ROW, _BYTES_PER_FIRM_PERIOD = 55, 40
 _DECILES, _QUARTILES = 10, 4
 
 
@@ -49,7 +49,7 @@ def _in_order(fit: FittedRows, periods: Periods) -> tuple[_Careers, np.ndarray]:
     rows, shape = int(fit.rows.sum()), (3, int(fit.firm.max()) + 1, periods.count)
     needed = _BYTES_PER_ROW * rows + _BYTES_PER_FIRM_PERIOD * shape[1] * shape[2]
     require_memory(needed, "The event study", "Leave out --time, or select rows with --where.")
-    arrays = [np.empty(rows, kind) for kind in (np.int64, np.int32, np.float64, np.float32)]
+    arrays = [np.empty(rows, kind) for kind in (np.int64, np.int32, float, float)]
     filled, sums = 0, np.zeros((3, shape[1] * shape[2]))
     for run in fit.runs([periods.column]):
         period = periods.codes(run.batch)[run.rows]
@@ -105,7 +105,7 @@ def _moves(fit: FittedRows, careers: _Careers, sums: np.ndarray, periods: int) -
     rows, mass, total = sums[:, firm[sides], careers.key[sides] % (periods + 1)]
     kept = (rows > 1).all(axis=1)
     window, sides, mass, total = window[kept], sides[kept], mass[kept], total[kept]
-    own = careers.weights[sides].astype(float)
+    own = careers.weights[sides]
     coworkers = (total - own * careers.outcome[sides]) / (mass - own)
     edges = np.zeros((periods, _QUARTILES - 1))
     for period, (count, weight, pay) in enumerate(sums.transpose(2, 0, 1)):
@@ -116,7 +116,7 @@ def _moves(fit: FittedRows, careers: _Careers, sums: np.ndarray, periods: int) -
         firm[sides],
         np.sum(coworkers[..., None] > edges[careers.key[sides] % (periods + 1)], axis=-1),
         careers.outcome[window],
-        careers.weights[window].mean(axis=1, dtype=float),
+        careers.weights[window].mean(axis=1),
     )
 
 

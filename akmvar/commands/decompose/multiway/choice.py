@@ -23,7 +23,7 @@ class Choice:
     def __init__(self, job: Job) -> None:
         if job.two_way_only and not job.is_two_way:
             raise InputError(
-                f"With factors, crossed ids, a joint fit or very many absorbed levels, "
+                f"With factors, crossed ids, no workers, a joint fit or very many absorbed levels, "
                 f"{job.two_way_only[0]} is not available."
             )
         self._job = job

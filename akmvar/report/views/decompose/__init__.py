@@ -39,6 +39,7 @@ def view(whole: Record) -> View:
     ]
     charts, others = [shares.shares_chart(record, outcome)], list[Estimate]()
     names = ESTIMATORS | LABELS | component_labels({**own, **sums(record)}) | OTHER_NAMES
+    names["share_workers"] += ", at most" * shares.is_bound(record)
     if "between" in record:
         tables.append(between.table(record, outcome, decimals))
         charts.append(between.chart(record))

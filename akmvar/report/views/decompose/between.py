@@ -81,7 +81,8 @@ def estimates(record: Record) -> Iterator[Estimate]:
     found = record["between"]
     items = {term: found["rows"][key] for term, key in _TERMS.items()} | {_EQUAL: found[_EQUAL]}
     for term, item in items.items():
-        yield from (replace(each, plotted=False) for each in compared(term, item))
+        for each in compared(term, item):
+            yield replace(each, plotted=False, verbose=each.estimator == "plug_in")
 
 
 def names(record: Record) -> dict[str, str]:

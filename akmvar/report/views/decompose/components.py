@@ -91,4 +91,4 @@ def corrections_table(record: Record, decimals: int) -> Table:
         rows.append(Row(label, [number(value, decimals) for value in values]))
     note = "MC error is the noise that the random draws leave in the corrected value."
     columns = ["Correction", *["MC error"] * sketched]
-    return Table("Corrections", columns, rows, [note] * sketched, detail=True, verbose=True)
+    return Table("Corrections", columns, rows, [note] * sketched, verbose=True)

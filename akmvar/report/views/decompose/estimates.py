@@ -73,7 +73,7 @@ def compared(term: str, item: Record, group: Record | None = None) -> Iterator[E
     for key in ("plug_in", "homoskedastic"):
         if (value := item.get(key)) is not None:
             own = Estimate(term, key, value, group=last.group, size=last.size, plotted=not group)
-            yield replace(own, verbose=key == "homoskedastic")
+            yield replace(own, verbose=key == "homoskedastic" or bool(group))
     yield last
 
 

@@ -185,7 +185,7 @@ def estimates(split: Record) -> Iterator[Estimate]:
         found = [each for term, item in part["components"].items() for each in compared(term, item)]
         group = f"split: {_name(split, part['label'])}"
         for item in (*found, *ratios(part).values()):
-            yield replace(item, group=group, size=_size(part), plotted=False)
+            yield replace(item, group=group, size=_size(part), plotted=False, verbose=True)
     for pair, _, _, size in _pairs(split):
         items = {f"change_{term}": item for term, item in pair["changes"].items()}
         items |= {f"split_{term}": pair[term] for term in _ACROSS}
@@ -195,4 +195,10 @@ def estimates(split: Record) -> Iterator[Estimate]:
         group = "split: {} to {}".format(*_names(split, pair))
         for term, item in items.items():
             for each in compared(term, item):
-                yield replace(each, group=group, size=size, plotted=False)
+                yield replace(
+                    each,
+                    group=group,
+                    size=size,
+                    plotted=False,
+                    verbose=each.term != "split_correlation",
+                )
