@@ -1,4 +1,4 @@
-"""Every `python`, `sh` and `r` block of the README and the manual runs, in order, in an empty folder."""
+"""Every `python`, `sh` and `r` block of the README and the manual runs, in an empty folder."""
 
 import fnmatch
 import json
