@@ -47,7 +47,7 @@ def between(record: dict[str, Any]) -> Figures:
             yield f"{name}, as a bound", rows[name] | {"bound": True}
         yield (
             f"{name}, imputed",
-            rows[name] | {"estimate": rows[name]["estimate_imputed"], "bare": True},
+            rows[name] | {"estimate": rows[name]["estimate_imputed"]},
         )
     yield "var_firm_equal_weights", record["between"]["var_firm_equal_weights"]
 
@@ -101,8 +101,6 @@ def study(
                 marked(covered, ".1%", 0.93, 0.97, 0.218 * noise),
             ]
         )
-        if true.get("bare"):  # the standard error is the bound's
-            rows[-1][-2:] = "", ""
     return table(HEADER, rows)
 
 
@@ -224,7 +222,8 @@ Biases are in true standard errors, with a simulation error of {count**-0.5:.2f}
 coverage is {0.218 * count**-0.5:.1%}.
 A bold figure misses its aim by over two simulation errors. The aims are a bias under 0.15, and a
 coverage of 93-97%, or for single firms at least 90%. A bound has no aim for its bias, and its
-interval is to cover its own mean. An imputed figure has no standard error.
+interval is to cover its own mean. akmvar gives no standard error for an imputed figure: its row shows
+how the bound's would serve, which for worker_within is badly.
 """
     (RESULTS / "exhibits.md").write_text("\n".join([head, *parts]), "utf-8")
 

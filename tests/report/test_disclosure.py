@@ -8,6 +8,7 @@ from akmvar.cautions import Caution, Units
 from akmvar.report import page
 from akmvar.report.disclosure import Disclosure, binned
 from akmvar.report.layout import Histogram, View, sample_table
+from akmvar.report.views import view_of
 from akmvar.result import conclude
 
 
@@ -56,7 +57,8 @@ def test_confidential_fields_stay_behind_whatever_the_wording(record):
 def test_a_group_needs_enough_of_every_unit(record, unit):
     for size in (9, 10):
         record["groups"][0].update({"label": "SECRET", unit: size})
-        assert ("SECRET" in page.render(record, 10)) == (size == 10)
+        shown = Disclosure(record, 10).view(view_of(record))
+        assert ("SECRET" in repr(shown)) == (size == 10)
 
 
 def test_what_discloses_nothing_is_left_alone(record):

@@ -28,7 +28,7 @@ def hint_at_log(settings: DecomposeSettings, net: np.ndarray, index: np.ndarray 
 
 
 def warn_of_copies(match: np.ndarray, outcomes: np.ndarray) -> None:
-    """Where each row is a cluster. The rows are sorted, so that equal ones are neighbours."""
+    """For where each row is a cluster. The rows are sorted, so that equal ones are neighbours."""
     copies = (match[1:] == match[:-1]) & (outcomes[1:] == outcomes[:-1])
     if copies.mean() > _MOSTLY_COPIES and len(np.unique(outcomes)) > len(outcomes) / 20:
         warn(

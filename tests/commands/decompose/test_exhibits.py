@@ -47,6 +47,16 @@ def test_between_is_the_definition_and_adds_up(cluster):
     )
 
 
+def test_between_agrees_with_a_moment_of_a_fit():
+    rows = small(movers=40)
+    found = decompose(rows, between=True, se="none")["components"]["var_mean_worker"]
+    moment = akmvar.fit(rows, draws=64).moment(
+        lambda effects: effects["worker"].groupby(rows.firm).transform("mean").var(ddof=0)
+    )
+    assert moment.plug_in == pytest.approx(found["plug_in"])
+    assert abs(moment.estimate - found["estimate"]) < 3 * moment.mc_error
+
+
 def test_between_adds_up_with_controls_and_a_second_outcome():
     rows = small(movers=30)
     found = decompose(
@@ -232,6 +242,8 @@ def test_a_doubled_file_and_pay_in_levels_are_pointed_out(register):
     doubled = warnings(pd.concat([register] * 2), cluster="observation", time="year")
     assert "far too small" in doubled["data.repeated_periods"]
     assert {"data.repeated_outcomes", "data.no_events"} <= set(doubled)
+    twice = pd.concat([small()] * 2)
+    assert "data.repeated_outcomes" in warnings(twice, cluster="observation", factors="period")
     plain = warnings(register, cluster="observation", time="year")
     assert not [code for code in plain if code.startswith("data.")]
     pay = register.assign(y=1000 * np.exp(register.y))

@@ -7,7 +7,7 @@ import numpy as np
 from akmvar.commands.decompose.exhibits.checks import check_model
 from akmvar.commands.decompose.exhibits.many_sets import fitted_rows
 from akmvar.commands.decompose.groups import Groupings
-from akmvar.commands.decompose.hints import hint_at_log
+from akmvar.commands.decompose.hints import hint_at_log, warn_of_copies
 from akmvar.commands.decompose.job import Job
 from akmvar.commands.decompose.mobility import mobility
 from akmvar.commands.decompose.multiway.choice import Choice
@@ -23,7 +23,7 @@ from akmvar.errors import InputError
 from akmvar.models.multiway.model import Model, distinct_pairs
 from akmvar.models.network.controls import advice
 from akmvar.runtime import warn
-from akmvar.sample.effect_rows import CONTROLS, FIRM, WORKER
+from akmvar.sample.effect_rows import CONTROLS, FIRM, WORKER, crossing
 from akmvar.variance_kinds import USUAL_KINDS
 
 _PLURALS = {WORKER: "workers", FIRM: "firms"}
@@ -34,6 +34,10 @@ def run(job: Job, choice: Choice) -> dict[str, object]:
     (model, controls), plan = choice.model(), job.plan
     settings, rows, design = job.bind(joint=choice.joint), model.rows, model.design
     hint_at_log(job.settings, rows.outcome, None)
+    if rows.level == "observation" and WORKER in rows.sets:
+        match = crossing([rows.sets[part].codes for part in (WORKER, FIRM)])
+        order = np.lexsort((rows.outcome, match))
+        warn_of_copies(match[order], rows.outcome[order])
     if not set(rows.sets) - set(model.lost):
         raise InputError(
             "No component is identified: every set of effects is nested in the clusters."
