@@ -222,8 +222,8 @@ Biases are in true standard errors, with a simulation error of {count**-0.5:.2f}
 coverage is {0.218 * count**-0.5:.1%}.
 A bold figure misses its aim by over two simulation errors. The aims are a bias under 0.15, and a
 coverage of 93-97%, or for single firms at least 90%. A bound has no aim for its bias, and its
-interval is to cover its own mean. akmvar gives no standard error for an imputed figure: its row shows
-how the bound's would serve, which for worker_within is badly.
+interval is to cover its own mean. akmvar gives no standard error for an imputed figure: its
+row shows how the bound's would serve, which for worker_within is badly.
 """
     (RESULTS / "exhibits.md").write_text("\n".join([head, *parts]), "utf-8")
 

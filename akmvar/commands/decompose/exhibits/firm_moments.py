@@ -19,9 +19,10 @@ from akmvar.engine.plan import Plan
 from akmvar.engine.problem import Problem, Target
 from akmvar.engine.streams import Stream
 from akmvar.engine.variances import Evidence, Variance, debiased
-from akmvar.runtime import parallel, stage
+from akmvar.runtime import parallel, require_memory, stage
 
 _BATCH, _CELLS_AT_ONCE = 16, 2**14
+_BYTES_PER_CELL = {False: 150, True: 400}  # without and with standard errors
 
 
 class _Stack:
@@ -132,6 +133,8 @@ class FirmMoments:
         self._fits, self._shares, self._plan = fits, mass / mass.sum(), plan
         responses, sizes = [fit.response for fit in fits], [len(fit.mass) for fit in fits]
         self._stack = stack = _Stack(responses, firms, sizes, clusters)
+        needed = _BYTES_PER_CELL[bool(plan.se)] * int(stack.layout.cells[-1])
+        require_memory(needed, "Correcting moments of the firm effects", "Use --se none.")
         self._exact = plan.is_exact(stack.layout)
         self._dtype = np.result_type(*(fit.dtype for fit in fits)).type
         self._row, self._column = _entries(stack.layout)

@@ -40,12 +40,10 @@ NAMES = {
 def _name(split: Record, label: object) -> str:
     """A part as a reader would call it, such as "not female" or "year < 2010"."""
     by = split["by"]
-    if label is True:
-        return by
-    if label is False:
+    if isinstance(label, bool):
         if simple := re.fullmatch(r"\s*(\w+)\s*([<>]=?|[=!]=)\s*([\w.-]+|'[^']*')\s*", by):
-            return f"{simple[1]} {_OPPOSITES[simple[2]]} {simple[3]}"
-        return f"not {by}" if by.isidentifier() else f"not ({by})"
+            return f"{simple[1]} {simple[2] if label else _OPPOSITES[simple[2]]} {simple[3]}"
+        return by if label else f"not {by}" if by.isidentifier() else f"not ({by})"
     return label if isinstance(label, str) else f"{by} = {label}"
 
 
