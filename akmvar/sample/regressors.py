@@ -15,7 +15,7 @@ class Regressors:
     sets: dict[str, np.ndarray]  # each set's level in each row, from zero
     terms: np.ndarray  # (rows, k)
     names: list[str] = field(default_factory=list)  # of the terms
-    columns: sparse.csr_array | None = None  # any further sparse columns
+    columns: Any = None  # further sparse columns, or `Dummies` in place of sets and constant
     constant: bool = True
     errors: np.ndarray | None = None  # (sampled rows, k) from the rounding of stored numbers
 

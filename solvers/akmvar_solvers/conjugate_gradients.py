@@ -1,4 +1,4 @@
-"""Preconditioned conjugate gradients on one cache line of right-hand sides at a time."""
+"""Preconditioned conjugate gradients on one cache line of right-hand sides, or on a single one."""
 
 from collections.abc import Callable
 from typing import NamedTuple, Protocol
@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from akmvar_solvers.jit import kernel
-from akmvar_solvers.lanes import accumulate, aligned_empty, aligned_zeros, load, store
+from akmvar_solvers.lanes import accumulate, aligned_empty, aligned_zeros, first_lanes, load, store
 
 
 class Preconditioner(Protocol):
@@ -45,11 +45,11 @@ class Outcome(NamedTuple):
 
 class Jacobi:
     def __init__(self, diagonal: np.ndarray) -> None:
-        self.scales = 1 / diagonal
+        self.scales = np.divide(1, diagonal, out=np.zeros(len(diagonal)), where=diagonal > 0)
 
     def start(self, residual: np.ndarray, step: np.ndarray) -> np.ndarray:
         size = np.zeros(residual.shape[1])
-        _scale(self.scales, residual, step, size)
+        _scale(self.scales, residual, step, size, first_lanes(step))
         return size
 
     def finish(self, step: np.ndarray) -> None:
@@ -69,7 +69,7 @@ def conjugate_gradients(
     A column stops once r'K⁻¹r ≤ tolerance² b'K⁻¹b, for the preconditioner K. The plain norm
     of r would let large nodes hide the error at small ones. Columns do not affect each other.
     """
-    dtype = residual.dtype
+    dtype, at = residual.dtype, first_lanes(residual)
     solution = aligned_zeros(residual.shape, dtype)
     direction, work = aligned_empty((2, *residual.shape), dtype)
     np.copyto(direction, residual)
@@ -82,13 +82,13 @@ def conjugate_gradients(
     memories, active = [], size > 0
     while active.any() and len(lengths) < most_iterations:
         lengths.append(_ratio(size, multiply(direction, work), active).astype(dtype))
-        _subtract(residual, lengths[-1], work)
+        _subtract(residual, lengths[-1], work, at)
         previous, size = size, preconditioner.start(residual, work)
         active &= size > tolerance**2 * first
         if active.any():
             preconditioner.finish(work)
         memories.append(_ratio(size, previous, active).astype(dtype))
-        _advance(solution, lengths[-1], direction, work, memories[-1])
+        _advance(solution, lengths[-1], direction, work, memories[-1], at)
     worst = np.max(_ratio(np.abs(size), first, first != 0))
     return Outcome(solution, float(np.sqrt(abs(worst))), lengths, memories)
 
@@ -99,21 +99,23 @@ def _ratio(top: np.ndarray, bottom: np.ndarray, where: np.ndarray) -> np.ndarray
 
 
 @kernel
-def _scale(scales: np.ndarray, residual: np.ndarray, step: np.ndarray, size: np.ndarray) -> None:
+def _scale(
+    scales: np.ndarray, residual: np.ndarray, step: np.ndarray, size: np.ndarray, at: int
+) -> None:
     for node in range(len(residual)):
-        value = load(residual, (node, 0))
-        store(step, (node, 0), value * scales[node])
-        accumulate(size, (0,), value * value * scales[node])
+        value = load(residual, (node, at))
+        store(step, (node, at), value * scales[node])
+        accumulate(size, (at,), value * value * scales[node])
 
 
 @kernel
-def _subtract(residual: np.ndarray, length: np.ndarray, product: np.ndarray) -> None:
+def _subtract(residual: np.ndarray, length: np.ndarray, product: np.ndarray, at: int) -> None:
     """The new residual also takes the product's place."""
-    lengths = load(length, (0,))
+    lengths = load(length, (at,))
     for node in range(len(residual)):
-        value = load(residual, (node, 0)) - lengths * load(product, (node, 0))
-        store(residual, (node, 0), value)
-        store(product, (node, 0), value)
+        value = load(residual, (node, at)) - lengths * load(product, (node, at))
+        store(residual, (node, at), value)
+        store(product, (node, at), value)
 
 
 @kernel
@@ -123,9 +125,10 @@ def _advance(
     direction: np.ndarray,
     step: np.ndarray,
     memory: np.ndarray,
+    at: int,
 ) -> None:
-    lengths, memories = load(length, (0,)), load(memory, (0,))
+    lengths, memories = load(length, (at,)), load(memory, (at,))
     for node in range(len(solution)):
-        heading = load(direction, (node, 0))
-        accumulate(solution, (node, 0), lengths * heading)
-        store(direction, (node, 0), load(step, (node, 0)) + memories * heading)
+        heading = load(direction, (node, at))
+        accumulate(solution, (node, at), lengths * heading)
+        store(direction, (node, at), load(step, (node, at)) + memories * heading)

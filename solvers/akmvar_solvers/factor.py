@@ -7,7 +7,7 @@ import numpy as np
 
 from akmvar_solvers.graph import Graph
 from akmvar_solvers.jit import kernel
-from akmvar_solvers.lanes import accumulate, load, store
+from akmvar_solvers.lanes import accumulate, first_lanes, load, store
 
 
 @dataclass
@@ -27,11 +27,11 @@ class Factor:
 
     def start(self, residual: np.ndarray, step: np.ndarray) -> np.ndarray:
         size = np.zeros(step.shape[1])
-        _forward(*self._entries(step), self.inverse_pivots, step, size)
+        _forward(*self._entries(step), self.inverse_pivots, step, size, first_lanes(step))
         return size
 
     def finish(self, step: np.ndarray) -> None:
-        _backward(*self._entries(step), step)
+        _backward(*self._entries(step), step, first_lanes(step))
 
     def _entries(self, step: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         return self.starts, self.later, self._single if step.dtype == np.float32 else self.shares
@@ -78,21 +78,22 @@ def _forward(
     inverse_pivots: np.ndarray,
     values: np.ndarray,
     size: np.ndarray,
+    at: int,
 ) -> None:
     for node in range(len(values)):
-        own = load(values, (node, 0))
+        own = load(values, (node, at))
         for entry in range(starts[node], starts[node + 1]):
-            accumulate(values, (later[entry], 0), shares[entry] * own)
-        store(values, (node, 0), own * inverse_pivots[node])
-        accumulate(size, (0,), own * own * inverse_pivots[node])
+            accumulate(values, (later[entry], at), shares[entry] * own)
+        store(values, (node, at), own * inverse_pivots[node])
+        accumulate(size, (at,), own * own * inverse_pivots[node])
 
 
 @kernel
 def _backward(
-    starts: np.ndarray, later: np.ndarray, shares: np.ndarray, values: np.ndarray
+    starts: np.ndarray, later: np.ndarray, shares: np.ndarray, values: np.ndarray, at: int
 ) -> None:
     for node in range(len(values) - 1, -1, -1):
-        own = load(values, (node, 0))
+        own = load(values, (node, at))
         for entry in range(starts[node], starts[node + 1]):
-            own += shares[entry] * load(values, (later[entry], 0))
-        store(values, (node, 0), own)
+            own += shares[entry] * load(values, (later[entry], at))
+        store(values, (node, at), own)

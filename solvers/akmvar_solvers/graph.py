@@ -8,7 +8,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import breadth_first_order
 
 from akmvar_solvers.jit import kernel
-from akmvar_solvers.lanes import accumulate, load, prefetch, store, zeros
+from akmvar_solvers.lanes import accumulate, first_lanes, load, prefetch, store
 
 _AHEAD = 24  # edges
 
@@ -82,7 +82,7 @@ class Graph:
     def multiply(self, values: np.ndarray, product: np.ndarray) -> np.ndarray:
         """Write L values into `product`, and return values'L values, for one line of columns."""
         energy = np.zeros(values.shape[1])
-        _multiply(*self.arrays(values.dtype), values, product, energy)
+        _multiply(*self.arrays(values.dtype), values, product, energy, first_lanes(values))
         return energy
 
 
@@ -94,15 +94,17 @@ def _multiply(
     values: np.ndarray,
     product: np.ndarray,
     energy: np.ndarray,
+    at: int,
 ) -> None:
     for node in range(len(values)):
-        own, flow = load(values, (node, 0)), zeros(values)
+        own = load(values, (node, at))
+        flow = 0 * own
         for edge in range(starts[node], starts[node + 1]):
             prefetch(values, neighbours[min(edge + _AHEAD, len(neighbours) - 1)])
             # Differences first: they stay accurate in float32 where levels are large.
-            flow += weights[edge] * (own - load(values, (neighbours[edge], 0)))
-        store(product, (node, 0), flow)
-        accumulate(energy, (0,), own * flow)
+            flow += weights[edge] * (own - load(values, (neighbours[edge], at)))
+        store(product, (node, at), flow)
+        accumulate(energy, (at,), own * flow)
 
 
 @kernel

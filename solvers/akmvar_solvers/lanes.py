@@ -5,8 +5,9 @@ float64) columns at once. Numba does not vectorise loops that short; LLVM's vect
 on any processor. Values support `+`, `-`, `*` and `/` with each other and with scalars.
 `<` and `>` give lanes of ones and zeros.
 
-An index that is a tuple names the line that starts there. A plain integer names a whole row of a
-float64 array of shape (n, WIDE): two lines, which halves what short loops cost each lane.
+An index that is a tuple names the line that starts there, or that one entry if its last part is an
+int16. So a kernel that takes its columns from `lanes_of` serves any width. A plain integer names
+a whole row of a float64 array of shape (n, WIDE): two lines, which halves what short loops cost.
 """
 
 import math
@@ -33,6 +34,17 @@ def lane_count(dtype: Any) -> int:
 
 def padded_width(width: int, dtype: Any) -> int:
     return width + -width % lane_count(dtype)
+
+
+def lanes_of(values: np.ndarray) -> np.ndarray:
+    """Where each line of a row starts or, if they are not whole, each single column."""
+    width, lanes = values.shape[-1], lane_count(values.dtype)
+    return np.arange(width, dtype=np.int16) if width % lanes else np.arange(0, width, lanes)
+
+
+def first_lanes(line: np.ndarray) -> Any:
+    """The same for an array of one line, or of one column."""
+    return np.int16(0) if line.shape[-1] == 1 else 0
 
 
 def aligned_empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
@@ -94,7 +106,10 @@ def load(typing: Any, array: Any, index: Any) -> Any:
     """The lanes that start at `array[index]`."""
     if array.layout != "C":
         return None
-    lanes = Lanes(array.dtype, WIDE) if isinstance(index, types.Integer) else _line_of(array)
+    if isinstance(index, types.Integer):
+        lanes = Lanes(array.dtype, WIDE)
+    else:
+        lanes = Lanes(array.dtype, 1) if index[-1] == types.int16 else _line_of(array)
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return builder.load(_pointer(context, builder, signature, args, lanes), align=4)

@@ -9,6 +9,7 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import DTypeLike
 from scipy import sparse
 from scipy.linalg import lapack
 from scipy.sparse.csgraph import connected_components
@@ -27,6 +28,8 @@ class NormalEquations:
 
     `lengths` are what the columns had before they were scaled, by which dummies are recognised.
     """
+
+    single = False  # whether it solves in float32 where that is asked for
 
     def __init__(
         self, x: sparse.csr_array, lengths: np.ndarray, disjoint: np.ndarray, largest: int
@@ -71,12 +74,14 @@ class NormalEquations:
     def rank(self) -> int:
         return self._direct_rank + (self._iterative.rank(self.rounding) if self._iterative else 0)
 
-    def solve(self, right: np.ndarray, accuracy: np.ndarray) -> np.ndarray:
+    def solve(
+        self, right: np.ndarray, accuracy: np.ndarray, dtype: DTypeLike = float
+    ) -> np.ndarray:
         """One solution for each column of `right`, with a residual shorter than its `accuracy`."""
         solution = self.inverse @ right
         if self._iterative:
             solution += self._large @ self._iterative.solve(self._large.T @ right, accuracy)
-        return solution
+        return solution.astype(dtype, "C", copy=False)
 
     def among(self, columns: np.ndarray) -> "NormalEquations":
         """The same solver, for right-hand sides that are zero outside these columns.

@@ -1,9 +1,12 @@
 """Conjugate gradients for a large, singular Schur complement G - CC'."""
 
+from abc import ABC, abstractmethod
+
 import numpy as np
+from numpy.typing import DTypeLike
 from scipy import sparse
 
-from akmvar_solvers.conjugate_gradients import Jacobi, conjugate_gradients
+from akmvar_solvers.conjugate_gradients import Jacobi, Outcome, conjugate_gradients
 from akmvar_solvers.errors import SolverError
 from akmvar_solvers.inverse import compressed
 from akmvar_solvers.jit import kernel
@@ -18,15 +21,82 @@ from akmvar_solvers.lanes import (
 )
 from akmvar_solvers.laplacian_block import LaplacianFirst, find_laplacian
 
-_ITERATIONS = 50_000
+ITERATIONS = 50_000
 _MOST_PROBES = 4096
 # The entries of CC' for each of C's, up to which it is formed to precondition, and to multiply.
-_LAPLACIAN_FILL, _FORMED_FILL = 32, 6
+LAPLACIAN_FILL, _FORMED_FILL = 32, 6
 _AHEAD = 24  # entries
 _LANES = lane_count(np.float64)
 
 
-class SemidefiniteSystem:
+class Semidefinite(ABC):
+    """A positive semi-definite K. Columns of zeros have a zero in `_diagonal`, and stay zero."""
+
+    _diagonal: np.ndarray
+
+    @abstractmethod
+    def multiply(self, values: np.ndarray, product: np.ndarray) -> np.ndarray:
+        """Write K values into `product`, and return values'K values, for one line of columns."""
+
+    @abstractmethod
+    def _iterate(self, line: np.ndarray, tolerance: np.ndarray) -> np.ndarray:
+        """Solve for a line of columns, which may be overwritten."""
+
+    def _width(self, columns: int, dtype: DTypeLike) -> int:
+        """Of the lines in which so many columns are solved."""
+        return lane_count(dtype)
+
+    def solve(
+        self, right: np.ndarray, accuracy: np.ndarray, dtype: DTypeLike = float
+    ) -> np.ndarray:
+        """Solve for each column of `right`, which must lie in the range of K.
+
+        A column r must shrink, in the preconditioner's norm, by `accuracy` / √(r' diag(K)⁻¹ r).
+        """
+        solution, scales = np.zeros(right.shape, dtype), Jacobi(self._diagonal).scales
+        sizes = np.sqrt(np.einsum("ij,ij,i->j", right, right, scales))
+        unsolved = np.flatnonzero(sizes > accuracy)
+        width = self._width(len(unsolved), dtype)
+        for start in range(0, len(unsolved), width):
+            columns = unsolved[start : start + width]
+            own = slice(None) if len(columns) == len(sizes) else columns  # a slice copies faster
+            line, tolerance = aligned_zeros((len(right), width), dtype), np.ones(width)
+            np.divide(right[:, own], sizes[own], out=line[:, : len(columns)], casting="same_kind")
+            tolerance[: len(columns)] = accuracy[own] / sizes[own]
+            line = self._iterate(line, tolerance)[:, : len(columns)]
+            solution[:, own] = np.multiply(line, sizes[own].astype(dtype), out=line)
+        return solution
+
+    def rank(self, rounding: float) -> int:
+        """Count the null space: for a random x, x minus the solution of Kz = Kx lies in it.
+
+        `rounding` bounds the error in K's entries, beside its diagonal.
+        """
+        rng = np.random.default_rng(0)  # the count does not depend on the draws
+        size, found = np.count_nonzero(self._diagonal), list[np.ndarray]()
+        accuracy = np.full(_LANES, max(1e-13 * np.sqrt(size), 4 * rounding))
+        scales, roots = np.sqrt([Jacobi(self._diagonal).scales, self._diagonal])[..., None]
+        while len(found) * _LANES < _MOST_PROBES:
+            for _ in range(max(1, len(found))):
+                probes = scales * rng.standard_normal((len(scales), _LANES))
+                self.multiply(probes, product := np.empty(probes.shape))
+                found.append(roots * (probes - self.solve(product, accuracy)))
+            nullity = int(np.sum(np.linalg.svd(np.hstack(found), compute_uv=False) > 1e-3))
+            if nullity <= len(found) * _LANES - 2:
+                return int(size - nullity)
+        raise SolverError(f"More than {_MOST_PROBES} effects are redundant: too many to count.")
+
+
+def converged(outcome: Outcome) -> np.ndarray:
+    """The solution of an iteration that had `ITERATIONS` at most."""
+    if outcome.iterations == ITERATIONS or not outcome.residual <= 1:
+        raise SolverError(
+            "Conjugate gradients did not converge: the sets of effects are too weakly connected."
+        )
+    return outcome.solution
+
+
+class SemidefiniteSystem(Semidefinite):
     """K = `gram` - `coupling` `coupling`', positive semi-definite with a positive diagonal.
 
     Its columns are renumbered: the i-th is the given `order[i]`. `dummies`, `lengths` and `floor`
@@ -44,7 +114,7 @@ class SemidefiniteSystem:
         self._diagonal = gram.diagonal() - row_squares(coupling)
         self.order = np.arange(len(self._diagonal))
         self._preconditioner = Jacobi(self._diagonal)
-        if _fill(own := coupling[dummies]) <= _LAPLACIAN_FILL * own.nnz:
+        if _fill(own := coupling[dummies]) <= LAPLACIAN_FILL * own.nnz:
             block = sparse.csr_array(gram[dummies][:, dummies] - own @ own.T)
             if found := find_laplacian(block, lengths[dummies], floor):
                 nodes, graph = dummies[found[0]], found[1]
@@ -60,7 +130,6 @@ class SemidefiniteSystem:
         self._matrix = compressed(gram)
 
     def multiply(self, values: np.ndarray, product: np.ndarray) -> np.ndarray:
-        """Write K values into `product`, and return values'K values, for one line of columns."""
         _multiply(self._matrix, values, product)
         if self._coupling is not None:
             inner, outer = (aligned_empty((len(c[0]) - 1, _LANES), float) for c in self._coupling)
@@ -69,47 +138,10 @@ class SemidefiniteSystem:
             product -= outer
         return np.einsum("ij,ij->j", values, product)
 
-    def solve(self, right: np.ndarray, accuracy: np.ndarray) -> np.ndarray:
-        """Solve for each column of `right`, which must lie in the range of K.
-
-        A column r must shrink, in the preconditioner's norm, by `accuracy` / √(r' diag(K)⁻¹ r).
-        """
-        solution = np.zeros(right.shape)
-        sizes = np.sqrt(np.einsum("ij,ij,i->j", right, right, 1 / self._diagonal))
-        unsolved = np.flatnonzero(sizes > accuracy)
-        for start in range(0, len(unsolved), _LANES):
-            columns = unsolved[start : start + _LANES]
-            line, tolerance = aligned_zeros((len(right), _LANES), float), np.ones(_LANES)
-            line[:, : len(columns)] = right[:, columns]
-            tolerance[: len(columns)] = accuracy[columns] / sizes[columns]
-            outcome = conjugate_gradients(
-                self.multiply, self._preconditioner, line, tolerance, _ITERATIONS
-            )
-            if outcome.iterations == _ITERATIONS or not outcome.residual <= 1:
-                raise SolverError(
-                    "Conjugate gradients did not converge: the sets of effects are too weakly "
-                    "connected."
-                )
-            solution[:, columns] = outcome.solution[:, : len(columns)]
-        return solution
-
-    def rank(self, rounding: float) -> int:
-        """Count the null space: for a random x, x minus the solution of Kz = Kx lies in it.
-
-        `rounding` bounds the error in K's entries.
-        """
-        rng = np.random.default_rng(0)  # the count does not depend on the draws
-        size, found = len(self._diagonal), list[np.ndarray]()
-        accuracy = np.full(_LANES, max(1e-13 * np.sqrt(size), 4 * rounding))
-        while len(found) * _LANES < _MOST_PROBES:
-            for _ in range(max(1, len(found))):
-                probes, product = rng.standard_normal((size, _LANES)), np.empty((size, _LANES))
-                self.multiply(probes, product)
-                found.append(probes - self.solve(product, accuracy))
-            nullity = int(np.sum(np.linalg.svd(np.hstack(found), compute_uv=False) > 1e-3))
-            if nullity <= len(found) * _LANES - 2:
-                return size - nullity
-        raise SolverError(f"More than {_MOST_PROBES} effects are redundant: too many to count.")
+    def _iterate(self, line: np.ndarray, tolerance: np.ndarray) -> np.ndarray:
+        return converged(
+            conjugate_gradients(self.multiply, self._preconditioner, line, tolerance, ITERATIONS)
+        )
 
 
 def _fill(coupling: sparse.csr_array) -> float:

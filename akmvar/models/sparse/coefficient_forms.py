@@ -14,8 +14,10 @@ from akmvar.engine.operators import Draws, Products
 from akmvar.models.sparse.coordinates import Coordinates, column_scales, null_part
 from akmvar.models.sparse.least_squares import LeastSquares
 from akmvar.models.sparse.operators import RotatedOperators, probes
+from akmvar.models.sparse.rotation import Rotation
 from akmvar.models.sparse.span import Span
 from akmvar.sample.regressors import Clusters
+from akmvar_solvers.lanes import lane_count
 from akmvar_solvers.rank import lengths
 
 _WIDEST_DENSE = 3000  # up to this many columns, S⁻¹ A₀ S⁻¹ is formed for its exact blocks
@@ -34,17 +36,30 @@ class CoefficientForm:
         matrix: Any,
         support: np.ndarray | None = None,
         coordinates: Coordinates | None = None,
+        symmetric: bool = False,
     ) -> None:
+        """`symmetric` says that it is known to be."""
         self.support, self._core, self._terms = support, matrix, len(fit.kept)
         if support is not None:
             matrix = _spread(matrix, support, len(fit.scales) + self._terms)
         self.matrix, self._span, self._fit = matrix, fit.span, fit
         self._coordinates = coordinates or Coordinates(fit)
-        scales = column_scales(fit)
-        noise = scales * probes(len(scales))
-        sides = [scales * (side @ noise) for side in (matrix, matrix.T)]
-        self._size = max(np.abs(side).max() for side in sides)
-        self.symmetric = bool(np.allclose(sides[0], sides[1], 1e-12, 1e-15 * self._size))
+        if symmetric:
+            self.symmetric = True
+
+    @cached_property
+    def symmetric(self) -> bool:
+        other = self._probed(self.matrix.T)
+        return bool(np.allclose(self._probed(self.matrix), other, 1e-12, 1e-15 * self._size))
+
+    @cached_property
+    def _size(self) -> float:
+        sides = [self.matrix] if vars(self).get("symmetric") else [self.matrix, self.matrix.T]
+        return max(np.abs(self._probed(side)).max() for side in sides)
+
+    def _probed(self, matrix: Any) -> np.ndarray:
+        scales = column_scales(self._fit)
+        return scales * (matrix @ (scales * probes(len(scales), 1)))
 
     @property
     def identified(self) -> bool:
@@ -56,18 +71,16 @@ class CoefficientForm:
     def among(self, effects: np.ndarray, span: Span) -> "CoefficientForm":
         """For a span that is trimmed to these effects, which include the support."""
         assert self.support is not None
+        _ = self._size, self.symmetric  # from the whole matrix
         part, places = copy.copy(self), np.searchsorted(effects, self.support)
         part.matrix = _spread(self._core, places, len(effects) + self._terms)
         part._span, part._coordinates = span, self._coordinates.among(effects)
         return part
 
-    def response(self, fitted: np.ndarray, tolerance: float, transpose: bool) -> np.ndarray:
-        """S⁻¹ A₀ `fitted`, or the same with A₀', in the fit's coordinates."""
+    def totals(self, fitted: np.ndarray, transpose: bool) -> np.ndarray:
+        """A₀ `fitted`, or the same with A₀', in the fit's coordinates."""
         matrix = self.matrix.T if transpose else self.matrix
-        right = self._coordinates.transposed(matrix @ self._coordinates.coefficients(fitted))
-        # Where the product cancels, what is left is rounding, which no solver should chase.
-        floor = 1e-14 * self._size * lengths(fitted)
-        return self._span.solve(right, np.maximum(tolerance * lengths(right), floor))
+        return self._coordinates.transposed(matrix @ self._coordinates.coefficients(fitted))
 
     def times(self, values: np.ndarray, transpose: bool = False) -> np.ndarray:
         """A `values`, or A' `values`, in the user's rows."""
@@ -79,10 +92,25 @@ def times_each(
 ) -> Iterator[np.ndarray]:
     """`times` for forms on one regression, which share the first solve."""
     span = forms[0]._span
-    fitted = span.coefficients(values)
-    for form in forms:
-        response = form.response(fitted, span.tolerance(values.dtype), transpose)
-        yield span.fitted(response.astype(values.dtype, "C"), slice(0, len(values)))
+    for response in responses(forms, span.coefficients(values), values.dtype, transpose):
+        yield span.fitted(response, slice(0, len(values)))
+
+
+def responses(
+    forms: Sequence[CoefficientForm], fitted: np.ndarray, dtype: np.dtype, transpose: bool
+) -> Iterator[np.ndarray]:
+    """S⁻¹ A₀ `fitted` for each form. Narrow ones share a solve."""
+    step = max(lane_count(dtype) // fitted.shape[1], 1)
+    for own in (forms[start : start + step] for start in range(0, len(forms), step)):
+        span, parts = own[0]._span, [form.totals(fitted, transpose) for form in own]
+        right = np.hstack(parts) if len(own) > 1 else parts[0]
+        del parts
+        # Where a product cancels, what is left is rounding, which no solver should chase.
+        rounding = 50 * np.finfo(fitted.dtype).eps
+        floor = np.outer([rounding * form._size for form in own], lengths(fitted)).ravel()
+        solved = span.solve(right, np.maximum(span.tolerance(dtype) * lengths(right), floor), dtype)
+        del right
+        yield from map(np.ascontiguousarray, np.split(solved, len(own), axis=1))
 
 
 def _spread(matrix: Any, places: np.ndarray, size: int) -> Any:
@@ -95,7 +123,10 @@ class CoefficientOperators(RotatedOperators):
     """The forms must be identified, and callers must ask `lost_with` before they trust one."""
 
     def __init__(
-        self, fit: LeastSquares, forms: Sequence[CoefficientForm], clusters: Clusters | None
+        self,
+        fit: LeastSquares,
+        forms: Sequence[CoefficientForm],
+        clusters: Clusters | Rotation | None,
     ) -> None:
         super().__init__(fit, clusters)
         self.direct &= fit.span.width <= _WIDEST_DENSE
@@ -121,8 +152,8 @@ class CoefficientOperators(RotatedOperators):
         supports = [form.support for form in forms if form.support is not None]
         if forms and len(supports) == len(forms):
             effects = np.unique(np.concatenate([self.span.used, *supports]))
-            span = self.span.trimmed(effects)
-            self._leading = span, [form.among(effects, span) for form in forms]
+            if (span := self.span.trimmed(effects)) is not self.span:
+                self._leading = span, [form.among(effects, span) for form in forms]
 
     def lost_with(self, form: CoefficientForm) -> np.ndarray:
         """The clusters without which the form is not identified."""
@@ -141,7 +172,7 @@ class CoefficientOperators(RotatedOperators):
 
     def residuals(self, columns: Columns) -> Callable[[slice], np.ndarray]:
         span = self._leading[0]
-        fitted = self.regress(columns, span)[0].astype(columns.dtype, "C")
+        fitted = self.regress(columns, span)[0].astype(columns.dtype, "C", copy=False)
         return lambda rows: columns[rows] - span.fitted(fitted, rows)
 
     def sketch(self, noise: Columns, rng: np.random.Generator) -> Callable[[slice], Draws]:
@@ -170,15 +201,14 @@ class CoefficientOperators(RotatedOperators):
     ) -> Callable[[slice], Products]:
         """Without `transposes`, A V stands in for A'V."""
         (fitted,) = self.regress(columns, span)
-        dtype, tolerance = columns.dtype, span.tolerance(columns.dtype)
-        responses = [
-            [form.response(fitted, tolerance, side).astype(dtype, "C") for form in forms]
+        solved = [
+            list(responses(forms, fitted, columns.dtype, side))
             for side in ([False, True] if transposes else [False])
         ]
-        fitted = fitted.astype(dtype, "C")
+        fitted = fitted.astype(columns.dtype, "C", copy=False)
 
         def read(rows: slice) -> Products:
-            a = [np.stack([span.fitted(part, rows) for part in side]) for side in responses]
+            a = [np.stack([span.fitted(part, rows) for part in side]) for side in solved]
             return Products(columns[rows] - span.fitted(fitted, rows), a[0], a[-1])
 
         return read
@@ -186,5 +216,5 @@ class CoefficientOperators(RotatedOperators):
     @cached_property
     def form_blocks(self) -> np.ndarray:
         inverse = self.span.solve(np.eye(self.span.width), np.zeros(self.span.width))
-        middles = (form.response(inverse, 0, False) for form in self._forms)
+        middles = responses(self._forms, inverse, inverse.dtype, False)
         return np.stack([self.span.sandwich_blocks(m, self.layout.offsets) for m in middles])

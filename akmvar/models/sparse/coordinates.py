@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from akmvar.models.sparse.least_squares import LeastSquares
-from akmvar_solvers.rank import lengths
+from akmvar.models.sparse.span import Span
 
 
 class Coordinates:
@@ -16,8 +16,10 @@ class Coordinates:
         self._scales, terms = fit.scales[:, None], fit.regressors.terms
         self._terms = np.zeros((len(fit.kept), fit.basis.shape[1]))
         self._terms[fit.kept] = fit.inverse_triangle
-        accuracy = fit.span.tolerance(terms.dtype) * lengths(terms)
-        on_effects = fit.span.equations.solve(fit.span.effects.T @ terms, accuracy)
+        on_effects = np.empty((len(fit.scales), 0))
+        if terms.size:
+            effects = Span(fit.span.columns, terms[:, :0], fit.span.equations)
+            on_effects = effects.coefficients(terms)
         self._shift = on_effects @ self._terms
 
     def among(self, effects: np.ndarray) -> "Coordinates":
@@ -28,11 +30,15 @@ class Coordinates:
 
     def coefficients(self, coordinates: np.ndarray) -> np.ndarray:
         """J `coordinates`."""
+        if not len(self._terms):
+            return self._scales.astype(coordinates.dtype, copy=False) * coordinates
         effects, basis = np.split(coordinates, [len(self._scales)])
         return np.vstack([self._scales * (effects - self._shift @ basis), self._terms @ basis])
 
     def transposed(self, values: np.ndarray) -> np.ndarray:
         """J' `values`."""
+        if not len(self._terms):
+            return self._scales * values
         effects, terms = np.split(values, [len(self._scales)])
         effects = self._scales * effects
         return np.vstack([effects, self._terms.T @ terms - self._shift.T @ effects])
@@ -44,11 +50,15 @@ def column_scales(fit: LeastSquares) -> np.ndarray:
     return np.append(fit.scales, 1 / np.where(terms > 0, terms, 1))[:, None]
 
 
-def null_part(fit: LeastSquares, coordinates: Coordinates, values: np.ndarray) -> np.ndarray:
+def null_part(
+    fit: LeastSquares, coordinates: Coordinates, values: np.ndarray, tolerance: float | None = None
+) -> np.ndarray:
     """Coefficients z with W z = 0, which are generic in that null space if `values` are random."""
     split = len(fit.scales)
     values = values * np.append(np.ones(split), ~fit.kept)[:, None]
     columns = fit.regressors.columns
     columns = sparse.csr_array((fit.regressors.rows, 0)) if columns is None else columns
-    outcome = columns @ values[:split] + fit.regressors.terms @ values[split:]
-    return values - coordinates.coefficients(fit.span.coefficients(outcome))
+    outcome = columns @ values[:split]
+    if len(fit.kept):
+        outcome += fit.regressors.terms @ values[split:]
+    return values - coordinates.coefficients(fit.span.coefficients(outcome, tolerance))

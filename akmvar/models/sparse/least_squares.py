@@ -9,6 +9,8 @@ from akmvar.cautions import listing
 from akmvar.models.sparse.span import Span
 from akmvar.runtime import stage, warn
 from akmvar.sample.regressors import Regressors
+from akmvar_solvers.dummies import Dummies
+from akmvar_solvers.dummy_equations import DummyEquations, largest_component
 from akmvar_solvers.normal import NormalEquations, disjoint_columns
 from akmvar_solvers.rank import (
     TOLERANCE,
@@ -38,9 +40,7 @@ class LeastSquares:
         self.regressors = regressors
         self._centred = regressors.constant or bool(regressors.sets)
         with stage("Setting up the regression"):
-            effects, self.scales, disjoint = _unit_effects(regressors)
-            largest = LARGEST_INVERSE[leverages]
-            equations = NormalEquations(effects, 1 / self.scales, disjoint, largest)
+            effects, self.scales, equations = _unit_effects(regressors, LARGEST_INVERSE[leverages])
             self.span = Span(effects, np.empty((regressors.rows, 0)), equations)
             self.kept, self.basis, self.triangle = self._orthonormal_terms()
         self.span = Span(effects, self.basis, equations)
@@ -117,28 +117,25 @@ class LeastSquares:
         return kept, np.empty((len(terms), 0)), np.empty((0, 0))
 
 
-def _unit_effects(regressors: Regressors) -> tuple[sparse.csr_array, np.ndarray, np.ndarray]:
-    """The sparse columns at unit length, the scale that does it, and some that share no row."""
-    sets = regressors.needed_sets()
-    effects, scales = _unit_dummies(sets, regressors.rows)
-    if regressors.columns is None:
-        return effects, scales, np.arange(len(scales)) < (sets[0].max() + 1 if sets else 0)
-    columns = sparse.csr_array(regressors.columns, dtype=float, copy=True)
-    columns.eliminate_zeros()
-    squares = np.bincount(columns.indices, columns.data**2, columns.shape[1])
-    further = 1 / np.sqrt(np.where(squares > 0, squares, 1))
-    columns.data *= further[columns.indices]
-    effects = sparse.csr_array(sparse.hstack([effects, columns], format="csr"))
-    return effects, np.append(scales, further), disjoint_columns(effects)
-
-
-def _unit_dummies(sets: list[np.ndarray], rows: int) -> tuple[sparse.csr_array, np.ndarray]:
-    indices, values = np.empty((rows, len(sets)), np.int32), np.empty((rows, len(sets)))
-    scales = np.empty(0)
-    for position, codes in enumerate(sets):
-        own = 1 / np.sqrt(np.bincount(codes))
-        indices[:, position], values[:, position] = codes + len(scales), own[codes]
-        scales = np.append(scales, own)
-    pointers = np.arange(rows + 1, dtype=np.int32 if indices.size < 2**31 else np.int64) * len(sets)
-    arrays = values.ravel(), indices.ravel(), pointers
-    return sparse.csr_array(arrays, shape=(rows, len(scales))), scales
+def _unit_effects(
+    regressors: Regressors, largest: int
+) -> tuple[sparse.csr_array | Dummies, np.ndarray, NormalEquations | DummyEquations]:
+    """The sparse columns at unit length, the scale that does it, and their equations."""
+    sets, given = regressors.needed_sets(), regressors.columns
+    dummies = given if isinstance(given, Dummies) else Dummies.of(sets) if sets else None
+    effects, scales = sparse.csr_array((regressors.rows, 0)), np.empty(0)
+    if dummies is not None:
+        dummies = dummies.at_unit_length()
+        if (given is None or isinstance(given, Dummies)) and largest_component(dummies) > largest:
+            return dummies, dummies.scales, DummyEquations(dummies)
+        effects, scales = dummies.tocsr(), dummies.scales
+    disjoint = np.arange(len(scales)) < (0 if dummies is None else dummies.starts[1])
+    if given is not None and not isinstance(given, Dummies):
+        columns = sparse.csr_array(given, dtype=float, copy=True)
+        columns.eliminate_zeros()
+        squares = np.bincount(columns.indices, columns.data**2, columns.shape[1])
+        further = 1 / np.sqrt(np.where(squares > 0, squares, 1))
+        columns.data *= further[columns.indices]
+        effects = sparse.csr_array(sparse.hstack([effects, columns], format="csr"))
+        scales, disjoint = np.append(scales, further), disjoint_columns(effects)
+    return effects, scales, NormalEquations(effects, 1 / scales, disjoint, largest)

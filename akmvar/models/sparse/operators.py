@@ -22,9 +22,11 @@ class RotatedOperators(Operators):
     Subclasses supply the forms.
     """
 
-    def __init__(self, fit: LeastSquares, clusters: Clusters | None) -> None:
-        with stage("Setting up the clusters"):
-            self.rotation = Rotation(fit.span, None if clusters is None else clusters.codes)
+    def __init__(self, fit: LeastSquares, clusters: Clusters | Rotation | None) -> None:
+        if not isinstance(clusters, Rotation):
+            with stage("Setting up the clusters"):
+                clusters = Rotation(fit.span, None if clusters is None else clusters.codes)
+        self.rotation = clusters
         self.observations = fit.regressors.rows
         self.cluster_codes = self.rotation.codes
         if len(self.cluster_codes) < 2:
@@ -60,7 +62,7 @@ class RotatedOperators(Operators):
         """Every A_gg, exact and packed, where the operators are direct. Shape (forms, cells)."""
 
     def regress(self, columns: Columns, *spans: Span) -> list[np.ndarray]:
-        """The float64 coefficients of the columns in each of these rotated regressions."""
+        """The coefficients of the columns in each of these rotated regressions."""
         if isinstance(columns, UnitColumns):
             crosses = [span.unit_cross(columns.positions) for span in spans]
             squares = np.ones(columns.width)
@@ -72,13 +74,16 @@ class RotatedOperators(Operators):
                 squares += np.einsum("ij,ij->j", values, values)
                 for span, cross in zip(spans, crosses, strict=True):
                     span.add_cross(values, rows.start, cross)
-        accuracy = self.span.tolerance(columns.dtype) * np.sqrt(squares)
-        return [span.solve(cross, accuracy) for span, cross in zip(spans, crosses, strict=True)]
+        sizes = np.sqrt(squares)
+        return [
+            span.solve(cross, span.tolerance(columns.dtype) * sizes, span.precision(columns.dtype))
+            for span, cross in zip(spans, crosses, strict=True)
+        ]
 
 
-def probes(rows: int) -> np.ndarray:
+def probes(rows: int, count: int = 3) -> np.ndarray:
     """Noise with which to test whether a matrix is zero. No answer depends on the draws."""
-    return np.random.default_rng(0).standard_normal((rows, 3))
+    return np.random.default_rng(0).standard_normal((rows, count))
 
 
 def named(clusters: Clusters | None, codes: np.ndarray, rows: int) -> str:

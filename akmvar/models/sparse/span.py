@@ -1,11 +1,13 @@
 """A regression in well-scaled coordinates, seen from its own rows or from rotated ones."""
 
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import DTypeLike
 from scipy import sparse
 
+from akmvar_solvers.dummies import Dummies
+from akmvar_solvers.dummy_equations import DummyEquations
 from akmvar_solvers.inverse import FactoredInverse, compressed
 from akmvar_solvers.jit import kernel
 from akmvar_solvers.normal import NormalEquations
@@ -13,23 +15,30 @@ from akmvar_solvers.rank import lengths
 
 # Even a sketch needs a tight one: under Jacobi, an error across a bottleneck barely shows.
 _TOLERANCES = {np.dtype(np.float64): 1e-11, np.dtype(np.float32): 1e-8}
+_SINGLE_ROUNDING = 1e-6  # where the equations keep a tolerance of their own
 _BATCH = 32
 
 
-@dataclass(frozen=True)
 class Span:
     """W = [`effects`, `basis`], and P = W S⁺ W', where S = diag(the `equations`, I).
 
     In the regression's own rows S = W'W. A rotation changes the rows, and keeps S.
     """
 
-    effects: sparse.csr_array  # (rows, sparse columns)
-    basis: np.ndarray  # (rows, dense columns)
-    equations: NormalEquations
+    def __init__(
+        self,
+        effects: sparse.csr_array | Dummies,
+        basis: np.ndarray,
+        equations: NormalEquations | DummyEquations,
+    ) -> None:
+        self.columns, self.basis, self.equations = effects, basis, equations
+        self.split = effects.shape[1]
+        self.width = self.split + basis.shape[1]
 
-    @property
-    def width(self) -> int:
-        return self.effects.shape[1] + self.basis.shape[1]
+    @cached_property
+    def effects(self) -> sparse.csr_array:
+        """The `columns` written out."""
+        return self.columns.tocsr()
 
     @property
     def used(self) -> np.ndarray:
@@ -38,55 +47,75 @@ class Span:
 
     def trimmed(self, kept: np.ndarray | None = None) -> "Span":
         """The same P from fewer effects: those in use, or these sorted ones that include them."""
+        if isinstance(self.equations, DummyEquations):  # they take every effect
+            return self
         kept = self.used if kept is None else kept
-        if len(kept) == self.effects.shape[1]:
+        if len(kept) == self.split:
             return self
         return Span(self.effects[:, kept], self.basis, self.equations.among(kept))
 
     def tolerance(self, dtype: np.dtype) -> float:
         """How short an iterative solve's residual must be, beside the column that it fits."""
+        if dtype == np.float32 and self.equations.single:
+            return _SINGLE_ROUNDING
         return max(_TOLERANCES[dtype], self.equations.rounding)
 
     def add_cross(self, values: np.ndarray, start: int, out: np.ndarray) -> None:
         """Add W[rows]' `values` to `out`, where the rows begin at `start`."""
-        _scatter(self._compressed, start, values, out)
+        if isinstance(self.columns, Dummies):
+            own = values if self.equations.single else values.astype(float, copy=False)
+            self.columns.add_cross(own, start, out)
+        else:
+            _scatter(self._compressed, start, values, out)
         if self.basis.size:
-            out[self.effects.shape[1] :] += self.basis[start : start + len(values)].T @ values
+            out[self.split :] += self.basis[start : start + len(values)].T @ values
 
-    def solve(self, right: np.ndarray, accuracy: np.ndarray) -> np.ndarray:
-        """S⁺ `right`."""
-        split = self.effects.shape[1]
-        effects = self.equations.solve(right[:split], accuracy)
-        return np.vstack([effects, right[split:]]) if self.basis.size else effects
+    def solve(
+        self, right: np.ndarray, accuracy: np.ndarray, dtype: DTypeLike = float
+    ) -> np.ndarray:
+        """S⁺ `right`, which is float64."""
+        effects = self.equations.solve(right[: self.split], accuracy, dtype)
+        return (
+            np.vstack([effects, right[self.split :]], dtype=dtype) if self.basis.size else effects
+        )
+
+    def precision(self, dtype: DTypeLike) -> DTypeLike:
+        """Of coefficients from which more is solved, for columns of this dtype."""
+        return dtype if self.equations.single else float
 
     def unit_cross(self, rows: np.ndarray) -> np.ndarray:
         """W[rows]', which is W' times those columns of the identity."""
         cross, entries = np.zeros((self.width, len(rows))), self.effects[rows].tocoo()
         cross[entries.col, entries.row] = entries.data
-        cross[self.effects.shape[1] :] = self.basis[rows].T
+        cross[self.split :] = self.basis[rows].T
         return cross
 
     def fitted(self, coefficients: np.ndarray, rows: slice) -> np.ndarray:
         """W[rows] `coefficients`, in the dtype of the coefficients."""
         if self.basis.size:
             basis = self.basis[rows].astype(coefficients.dtype, copy=False)
-            out = basis @ coefficients[self.effects.shape[1] :]
+            out = basis @ coefficients[self.split :]
         else:
             out = np.zeros((rows.stop - rows.start, coefficients.shape[1]), coefficients.dtype)
-        _gather(self._compressed, rows.start, coefficients, out)
+        if isinstance(self.columns, Dummies):
+            self.columns.add_product(coefficients, rows.start, out)
+        else:
+            _gather(self._compressed, rows.start, coefficients, out)
         return out
 
-    def coefficients(self, values: np.ndarray) -> np.ndarray:
+    def coefficients(self, values: np.ndarray, tolerance: float | None = None) -> np.ndarray:
         """S⁺ W' `values`."""
         cross = np.zeros((self.width, values.shape[1]))
         self.add_cross(np.ascontiguousarray(values), 0, cross)
-        return self.solve(cross, self.tolerance(values.dtype) * lengths(values))
+        accuracy = (tolerance or self.tolerance(values.dtype)) * lengths(values)
+        return self.solve(cross, accuracy, self.precision(values.dtype))
 
     def project(self, values: np.ndarray) -> np.ndarray:
         return self.fitted(self.coefficients(values), slice(0, len(values)))
 
     def blocks(self, offsets: np.ndarray) -> np.ndarray:
         """The diagonal blocks of P, exact and packed. The equations must be direct."""
+        assert isinstance(self.equations, NormalEquations)
         blocks = self.equations.inverse.blocks(self.effects, offsets)
         if self.basis.size:
             _add_outer(self.basis, self.basis, offsets, blocks)
@@ -94,7 +123,7 @@ class Span:
 
     def sandwich_blocks(self, middle: np.ndarray, offsets: np.ndarray) -> np.ndarray:
         """The packed diagonal blocks of W `middle` W', for any dense square matrix."""
-        split = self.effects.shape[1]
+        split = self.split
         blocks = FactoredInverse.of(middle[:split, :split]).blocks(self.effects, offsets)
         if self.basis.size:
             left = self.effects @ middle[:split, split:] + self.basis @ middle[split:, split:]

@@ -81,7 +81,7 @@ def test_more_terms_than_rows():
 
 
 def test_a_solve_that_stalls_is_an_error(monkeypatch):
-    monkeypatch.setattr(semidefinite, "_ITERATIONS", 3)
+    limit_iterations(monkeypatch, 3)
     rng = np.random.default_rng(0)
     sets = {name: rng.integers(2000, size=20_000) for name in "abc"}
     fit = LeastSquares(Regressors(sets, np.empty((20_000, 0))), leverages=False)
@@ -98,7 +98,7 @@ def chain(rng, firms=3000):
 
 @pytest.mark.parametrize("weighted", [False, True])
 def test_a_weakly_linked_second_set_takes_few_iterations(monkeypatch, weighted):
-    monkeypatch.setattr(semidefinite, "_ITERATIONS", 60)  # diagonal scaling needs thousands
+    limit_iterations(monkeypatch, 60)  # diagonal scaling needs thousands
     rng = np.random.default_rng(0)
     sets = chain(rng)
     rows = np.arange(len(sets["firm"]))

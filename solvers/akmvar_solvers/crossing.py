@@ -1,0 +1,68 @@
+"""The combinations of two sets of codes, and the rows of each level, without a general sort."""
+
+import numpy as np
+
+from akmvar_solvers.jit import kernel
+
+
+def grouped(codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The rows in the order of their codes, and where each code's rows start."""
+    offsets, order = np.zeros(int(codes.max()) + 3, np.int64), np.empty(len(codes), np.uint32)
+    _group(np.ascontiguousarray(codes, np.int32), offsets, order)
+    return order, offsets[:-1]
+
+
+def crossed(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Codes for the pairs, in the order of the first and then of the second."""
+    codes, marks = np.empty(len(first), np.int32), np.full(int(second.max()) + 1, -1, np.int32)
+    _number(*grouped(first), np.ascontiguousarray(second, np.int32), marks, codes)
+    return codes
+
+
+def value_of_each(codes: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """For each code, the value that its rows share."""
+    found = np.empty(int(codes.max()) + 1, values.dtype)
+    found[codes] = values
+    return found
+
+
+@kernel
+def _group(codes: np.ndarray, offsets: np.ndarray, order: np.ndarray) -> None:
+    for code in codes:
+        offsets[code + 2] += 1
+    for code in range(2, len(offsets)):
+        offsets[code] += offsets[code - 1]
+    for row in range(len(codes)):
+        order[offsets[codes[row] + 1]] = row
+        offsets[codes[row] + 1] += 1
+
+
+@kernel
+def _number(
+    order: np.ndarray, offsets: np.ndarray, second: np.ndarray, marks: np.ndarray, out: np.ndarray
+) -> None:
+    """`marks` holds each second code's latest pair, which is stale if it is before `done`."""
+    distinct, done = np.empty(len(marks), np.int32), 0
+    for group in range(len(offsets) - 1):
+        count = 0
+        for at in range(offsets[group], offsets[group + 1]):
+            code = second[order[at]]
+            if marks[code] < done:
+                marks[code], distinct[count] = done, code
+                count += 1
+        gap = 1
+        while 9 * gap < count:
+            gap = 3 * gap + 1
+        while gap:  # Shell's sort, as most lists are very short
+            for i in range(gap, count):
+                code, j = distinct[i], i
+                while j >= gap and distinct[j - gap] > code:
+                    distinct[j] = distinct[j - gap]
+                    j -= gap
+                distinct[j] = code
+            gap //= 3
+        for i in range(count):
+            marks[distinct[i]] = done + i
+        for at in range(offsets[group], offsets[group + 1]):
+            out[order[at]] = marks[second[order[at]]]
+        done += count

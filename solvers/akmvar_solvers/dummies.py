@@ -1,0 +1,116 @@
+"""Sets of dummies held as their codes, so that a matrix of them costs four bytes an entry."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from scipy import sparse
+
+from akmvar_solvers.jit import kernel
+from akmvar_solvers.lanes import accumulate, lanes_of, load, prefetch
+
+_AHEAD = 16  # rows
+_ONES = np.empty(0)
+
+
+@dataclass(frozen=True)
+class Dummies:
+    """diag(`rows`) [D₁, D₂, …] diag(`scales`), where row i of D_s has a one at `codes[s][i]`.
+
+    Either diagonal may be empty, and then holds ones. `coarse` may gather the levels of the second
+    set into larger units, such as a firm's years into the firm, which a solver can use.
+    """
+
+    codes: Sequence[np.ndarray]  # int32, each from zero with no gap
+    starts: np.ndarray  # (sets + 1,) each set's first column
+    rows: np.ndarray = field(default_factory=lambda: _ONES)
+    scales: np.ndarray = field(default_factory=lambda: _ONES)
+    coarse: np.ndarray | None = None
+
+    @classmethod
+    def of(cls, sets: Sequence[np.ndarray]) -> "Dummies":
+        codes = [np.ascontiguousarray(each, np.int32) for each in sets]
+        return cls(codes, np.cumsum([0, *(int(each.max()) + 1 for each in codes)]))
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.codes[0]), int(self.starts[-1])
+
+    @property
+    def mass(self) -> np.ndarray:
+        """The square of each row's entries, before `scales`."""
+        return self.rows**2 if len(self.rows) else np.ones(self.shape[0])
+
+    def at_unit_length(self) -> "Dummies":
+        mass = self.mass
+        squares = np.concatenate([np.bincount(codes, mass) for codes in self.codes])
+        return replace(self, scales=1 / np.sqrt(squares))
+
+    def add_product(self, coefficients: np.ndarray, start: int, out: np.ndarray) -> None:
+        """Add to `out` those rows of the product that begin at `start`. Both have one dtype."""
+        for given, own in self._sets(start, len(out)):
+            _gather(*given, coefficients[own], out, lanes_of(out))
+
+    def add_cross(self, values: np.ndarray, start: int, out: np.ndarray) -> None:
+        """Add the transpose of those rows, times `values`. `out` may be of higher precision."""
+        for given, own in self._sets(start, len(values)):
+            _scatter(*given, values, out[own], lanes_of(values))
+
+    def __matmul__(self, coefficients: np.ndarray) -> np.ndarray:
+        product = np.zeros((self.shape[0], coefficients.shape[1]), coefficients.dtype)
+        self.add_product(np.ascontiguousarray(coefficients), 0, product)
+        return product
+
+    def tocsr(self) -> sparse.csr_array:
+        rows, sets = self.shape[0], len(self.codes)
+        indices = np.column_stack(self.codes) + self.starts[:-1].astype(np.int32)
+        values = self.scales[indices] if len(self.scales) else np.ones(indices.shape)
+        values *= self.rows[:, None] if len(self.rows) else 1
+        pointers = np.arange(rows + 1, dtype=np.int32 if indices.size < 2**31 else np.int64) * sets
+        return sparse.csr_array((values.ravel(), indices.ravel(), pointers), shape=self.shape)
+
+    def _sets(self, start: int, count: int) -> list[tuple[tuple[np.ndarray, ...], slice]]:
+        rows, columns = slice(start, start + count), map(slice, self.starts, self.starts[1:])
+        return [
+            ((codes[rows], self.rows[rows], self.scales[own]), own)
+            for codes, own in zip(self.codes, columns, strict=True)
+        ]
+
+
+@kernel
+def _entry(rows: np.ndarray, row: int, scales: np.ndarray, level: int) -> float:
+    return (rows[row] if len(rows) else 1.0) * (scales[level] if len(scales) else 1.0)
+
+
+@kernel
+def _gather(
+    codes: np.ndarray,
+    rows: np.ndarray,
+    scales: np.ndarray,
+    values: np.ndarray,
+    out: np.ndarray,
+    lanes: np.ndarray,
+) -> None:
+    for row in range(len(codes)):
+        prefetch(values, np.int64(codes[min(row + _AHEAD, len(codes) - 1)]))
+        level = np.uint32(codes[row])
+        entry = _entry(rows, row, scales, level)
+        for at in lanes:
+            accumulate(out, (row, at), entry * load(values, (level, at)))
+
+
+@kernel
+def _scatter(
+    codes: np.ndarray,
+    rows: np.ndarray,
+    scales: np.ndarray,
+    values: np.ndarray,
+    out: np.ndarray,
+    lanes: np.ndarray,
+) -> None:
+    for row in range(len(codes)):
+        prefetch(out, np.int64(codes[min(row + _AHEAD, len(codes) - 1)]))
+        level = np.uint32(codes[row])
+        entry = _entry(rows, row, scales, level)
+        for at in lanes:
+            accumulate(out, (level, at), entry * load(values, (row, at)))

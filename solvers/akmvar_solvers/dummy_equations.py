@@ -1,0 +1,337 @@
+"""The normal equations of large sets of dummies, which are never formed.
+
+The first set is eliminated exactly. A product with what remains is one pass over the rows: add up
+the other sets' coefficients, take out the first set's means, and sum by level.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import DTypeLike
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from akmvar_solvers.approximate_cholesky import approximate_factor, elimination_order
+from akmvar_solvers.conjugate_gradients import Jacobi, Outcome, Preconditioner, conjugate_gradients
+from akmvar_solvers.crossing import crossed, grouped, value_of_each
+from akmvar_solvers.dummies import Dummies
+from akmvar_solvers.graph import Graph
+from akmvar_solvers.jit import kernel
+from akmvar_solvers.lanes import (
+    accumulate,
+    aligned_empty,
+    aligned_zeros,
+    first_lanes,
+    lane_count,
+    lanes_of,
+    load,
+    prefetch,
+    store,
+)
+from akmvar_solvers.laplacian import TOLERANCES
+from akmvar_solvers.rank import TOLERANCE
+from akmvar_solvers.semidefinite import ITERATIONS, LAPLACIAN_FILL, Semidefinite, converged
+
+_AHEAD = 48  # rows
+_TRIAL_TOLERANCE, _QUICK_ITERATIONS, _TRIAL_ITERATIONS = 1e-5, 45, 1000
+# The least eigenvalues below which a float32 solve must go further, and cannot go far enough.
+_EVEN, _LEAST_FOR_SINGLE = 1e-2, 1e-4
+_FEW_COLUMNS = 2  # are quicker one by one than as a line
+
+
+class DummyEquations:
+    """As `NormalEquations`, for dummies whose columns have unit length."""
+
+    direct = False
+
+    def __init__(self, x: Dummies) -> None:
+        self._scales, self._split = x.scales[:, None], int(x.starts[1])
+        self._system = _Eliminated(x)
+        self.rounding = np.finfo(float).eps * max(np.bincount(c).max() for c in x.codes)
+        self.single = self._system.least >= _LEAST_FOR_SINGLE  # whether float32 will do
+        self._rank: int | None = None
+
+    @property
+    def rank(self) -> int:
+        if self._rank is None:
+            self._rank = self._split + self._system.rank(self.rounding)
+        return self._rank
+
+    def solve(
+        self, right: np.ndarray, accuracy: np.ndarray, dtype: DTypeLike = float
+    ) -> np.ndarray:
+        """In float32, a column also stops at the relative tolerance of a Laplacian's solve."""
+        first, rest = np.split(self._scales, [self._split])
+        means, reduced = right[: self._split] * first, right[self._split :] / rest
+        self._system.take_out(means, reduced)
+        solution = np.empty(right.shape, dtype)
+        solved = self._system.solve(reduced, accuracy, dtype if self.single else float)
+        del reduced
+        self._system.back_substitute(solved, means := means.astype(solved.dtype))
+        np.divide(means, first.astype(means.dtype), out=solution[: self._split])
+        np.divide(solved, rest.astype(means.dtype), out=solution[self._split :])
+        return solution
+
+
+def largest_component(x: Dummies) -> int:
+    """The most columns, beyond the first set's, that rows link together."""
+    parent = np.arange(x.shape[1], dtype=np.int32)
+    for codes, start in zip(x.codes[1:], x.starts[1:], strict=False):
+        _join(x.codes[0], codes, start, parent)
+    return int(np.bincount(parent[x.starts[1] :], minlength=1).max())
+
+
+class _Rows(NamedTuple):
+    """By level of the first set, in an order that keeps the others' coefficients in cache."""
+
+    offsets: np.ndarray  # (levels + 1,)
+    levels: np.ndarray
+    codes: np.ndarray  # (rows, other sets) uint32 columns
+    sets: tuple[int, ...]  # its length, being part of its type, unrolls the loops over them
+    mass: np.ndarray  # (rows,)
+    inverse: np.ndarray  # (levels,) of their mass
+
+
+def _by_neighbourhood(x: Dummies, unit: np.ndarray) -> np.ndarray:
+    """The first set's levels, with those together whose smallest unit is the same."""
+    own = unit.astype(np.int32)[x.codes[1]]
+    rank = np.argsort(np.argsort(np.bincount(own), kind="stable")).astype(np.int32)
+    smallest = np.full(x.starts[1], len(rank), np.int32)
+    np.minimum.at(smallest, x.codes[0], rank[own])
+    return grouped(smallest)[0]
+
+
+class _Eliminated(Semidefinite):
+    """The other sets, net of the first, in their own units."""
+
+    def __init__(self, x: Dummies) -> None:
+        unit = np.arange(x.starts[2] - x.starts[1]) if x.coarse is None else x.coarse
+        levels = _by_neighbourhood(x, unit)
+        order, offsets = grouped(np.argsort(levels).astype(np.int32)[x.codes[0]])
+        starts = x.starts[1:] - x.starts[1]
+        codes = np.empty((len(order), len(x.codes) - 1), np.uint32)
+        for column, own, start in zip(codes.T, x.codes[1:], starts, strict=False):
+            column[:] = own[order] + np.int32(start)
+        self._rows = _Rows(
+            offsets, levels, codes, (0,) * codes.shape[1], x.mass[order], x.scales[levels] ** 2
+        )
+        self._longest = int(np.diff(offsets).max())
+        self._diagonal = np.zeros(starts[-1])
+        _add_diagonal(self._rows, self._diagonal)
+        self._diagonal[self._diagonal * x.scales[x.starts[1] :] ** 2 <= TOLERANCE] = 0
+        self._jacobi, self._coarse = Jacobi(self._diagonal), None
+        # Under scaling alone, a single link between two halves of the rows must still show.
+        goal = min(0.3 / np.sqrt(len(order) * float(starts[-1])), _TRIAL_TOLERANCE)
+        trial = self._trial(goal, _QUICK_ITERATIONS) if x.coarse is None else None
+        if trial is None or trial.residual > goal:
+            self._coarse = self._laplacian(unit, x.coarse is not None)
+            goal = _TRIAL_TOLERANCE if self._coarse else goal
+            trial = self._trial(goal, _TRIAL_ITERATIONS)
+        found = trial.iterations and trial.residual <= goal
+        self.least = min(trial.least_eigenvalue(), 1) if found else 0.0
+        self._patience = 3 * trial.iterations + 10
+
+    def multiply(self, values: np.ndarray, product: np.ndarray) -> np.ndarray:
+        room = aligned_empty((self._longest, values.shape[1]), values.dtype)
+        product.fill(0)
+        energy = np.zeros(values.shape[1])
+        _multiply(self._rows, values, room, product, energy, first_lanes(values))
+        return energy
+
+    def take_out(self, means: np.ndarray, totals: np.ndarray) -> None:
+        """Subtract from the other sets' totals what these effects of the first set give them."""
+        _take_out(self._rows, means, totals, lanes_of(totals))
+
+    def back_substitute(self, solved: np.ndarray, means: np.ndarray) -> None:
+        """Subtract the other sets' means within each level of the first."""
+        _back_substitute(self._rows, solved, means, lanes_of(means))
+
+    def _width(self, columns: int, dtype: DTypeLike) -> int:
+        return 1 if columns <= _FEW_COLUMNS else lane_count(dtype)
+
+    def _iterate(self, line: np.ndarray, tolerance: np.ndarray) -> np.ndarray:
+        if line.dtype == np.float64:
+            return converged(self._run(line, tolerance, ITERATIONS))
+        # An error along a small eigenvalue barely shows in the residual.
+        tolerance = np.maximum(tolerance, TOLERANCES["float32"] * min(self.least / _EVEN, 1) ** 0.5)
+        outcome = self._run(line, tolerance, self._patience)
+        if outcome.iterations < self._patience and outcome.residual <= 1:
+            return outcome.solution
+        raise FloatingPointError
+
+    def solve(
+        self, right: np.ndarray, accuracy: np.ndarray, dtype: DTypeLike = float
+    ) -> np.ndarray:
+        try:
+            return super().solve(right, accuracy, dtype)
+        except FloatingPointError:  # single precision has stalled
+            return super().solve(right, accuracy, float)
+
+    def _run(self, line: np.ndarray, tolerance: np.ndarray | float, most: int) -> Outcome:
+        own: Preconditioner = _TwoLevel(self._coarse, line) if self._coarse else self._jacobi
+        return conjugate_gradients(self.multiply, own, line, tolerance, most)
+
+    def _trial(self, tolerance: float, most: int) -> Outcome:
+        """A fit to noise, which shows every eigenvalue that matters to one."""
+        rows, totals = self._rows, np.zeros((len(self._diagonal), 1))
+        noise = (np.random.default_rng(0).random(len(rows.mass)) - 0.5) * np.sqrt(rows.mass)
+        means = np.empty((len(rows.levels), 1))
+        means[rows.levels, 0] = np.add.reduceat(noise, rows.offsets[:-1]) * rows.inverse
+        for codes in rows.codes.T:
+            totals[:, 0] += np.bincount(codes, noise, len(totals))
+        self.take_out(means, totals)
+        return self._run(totals, tolerance, most)
+
+    def _laplacian(self, unit: np.ndarray, gathered: bool) -> "_Coarse | None":
+        """Of the largest connected part of the second set's units."""
+        rows = self._rows
+        first = np.repeat(np.arange(len(rows.levels), dtype=np.int32), np.diff(rows.offsets))
+        second = unit.astype(np.int32)[rows.codes[:, 0]]
+        pair = crossed(first, second)
+        first, second = (value_of_each(pair, codes) for codes in (first, second))
+        offsets, units = grouped(first)[1], int(unit.max()) + 1
+        if np.sum(np.diff(offsets) ** 2.0) > LAPLACIAN_FILL * len(first):
+            return None
+        links = sparse.csr_array((np.ones(len(first), bool), second + len(offsets) - 1, offsets))
+        links.resize((len(offsets) - 1 + units,) * 2)
+        piece = connected_components(links, directed=False)[1][-units:]
+        inside = piece == np.bincount(piece).argmax()
+        if inside.sum() < 2:
+            return None
+        node, kept = np.cumsum(inside) - 1, inside[second]
+        graph = Graph.from_groups(
+            *(grouped(first[kept])[1], node[second[kept]].astype(np.uint32)),
+            *(np.bincount(pair, rows.mass)[kept], int(inside.sum())),
+        )
+        ranks = np.argsort(nodes := elimination_order(graph))
+        levels = np.flatnonzero(inside[unit])
+        diagonal = self._diagonal.copy()
+        if not gathered:  # the factor then does all the work on these levels
+            diagonal[levels] = 0
+        return _Coarse(graph.renumbered(nodes), levels, ranks[node[unit[levels]]], diagonal)
+
+
+class _Coarse:
+    """Some `levels` belong each to one of the graph's `nodes`."""
+
+    def __init__(
+        self, graph: Graph, levels: np.ndarray, nodes: np.ndarray, diagonal: np.ndarray
+    ) -> None:
+        self.factor, self.jacobi = approximate_factor(graph), Jacobi(diagonal)
+        self.levels, self.nodes = levels, nodes
+        self.shares = graph.degrees / graph.degrees.sum()
+
+
+class _TwoLevel:
+    """Scaling plus a Laplacian's approximate inverse. It has room for one solve at a time."""
+
+    def __init__(self, coarse: _Coarse, line: np.ndarray) -> None:
+        self._coarse, self._at = coarse, first_lanes(line)
+        self._room = aligned_zeros((len(coarse.shares), line.shape[1]), line.dtype)
+
+    def start(self, residual: np.ndarray, step: np.ndarray) -> np.ndarray:
+        coarse, room = self._coarse, self._room
+        room.fill(0)
+        _move(residual, coarse.levels, room, coarse.nodes, self._at)
+        # Rounding leaves a net source, which no solution removes and the factor would magnify.
+        room -= np.outer(coarse.shares, room.sum(axis=0, dtype=float)).astype(room.dtype)
+        return coarse.factor.start(room, room) + coarse.jacobi.start(residual, step)
+
+    def finish(self, step: np.ndarray) -> None:
+        coarse, room = self._coarse, self._room
+        coarse.factor.finish(room)
+        room -= coarse.shares.astype(room.dtype) @ room
+        _move(room, coarse.nodes, step, coarse.levels, self._at)
+
+
+@kernel
+def _move(
+    source: np.ndarray, taken: np.ndarray, target: np.ndarray, given: np.ndarray, at: int
+) -> None:
+    for i in range(len(taken)):
+        accumulate(target, (given[i], at), load(source, (taken[i], at)))
+
+
+@kernel
+def _join(first: np.ndarray, second: np.ndarray, start: int, parent: np.ndarray) -> None:
+    for row in range(len(first)):
+        a, b = np.int64(first[row]), second[row] + start
+        while parent[a] != parent[b]:  # Rem's union, with splicing
+            if parent[a] < parent[b]:
+                a, b = b, a
+            above, parent[a] = np.int64(parent[a]), parent[b]
+            a = above
+    for node in range(len(parent)):
+        parent[node] = parent[parent[node]]
+
+
+@kernel
+def _add_diagonal(rows: _Rows, out: np.ndarray) -> None:
+    offsets, _, codes, sets, mass, inverse = rows
+    own = np.zeros(len(out))
+    for level in range(len(inverse)):
+        for row in range(offsets[level], offsets[level + 1]):
+            for s in range(len(sets)):
+                own[codes[row, s]] += mass[row]
+        for row in range(offsets[level], offsets[level + 1]):
+            for s in range(len(sets)):
+                shared, own[codes[row, s]] = own[codes[row, s]], 0
+                out[codes[row, s]] += shared * (1 - shared * inverse[level])
+
+
+@kernel
+def _multiply(
+    rows: _Rows,
+    values: np.ndarray,
+    room: np.ndarray,
+    product: np.ndarray,
+    energy: np.ndarray,
+    at: int,
+) -> None:
+    offsets, _, codes, sets, mass, inverse = rows
+    nothing = 0 * load(values, (0, at))
+    for level in range(len(inverse)):
+        first, last = np.uint64(offsets[level]), np.uint64(offsets[level + 1])
+        mean = squares = nothing
+        for row in range(first, last):
+            coming = np.int64(codes[min(row + np.uint64(_AHEAD), np.uint64(len(codes) - 1)), 0])
+            prefetch(values, coming)
+            prefetch(product, coming)
+            fitted = load(values, (codes[row, 0], at))
+            for s in range(1, len(sets)):
+                fitted += load(values, (codes[row, s], at))
+            store(room, (row - first, at), fitted)
+            mean += mass[row] * fitted
+        mean *= inverse[level]
+        for row in range(first, last):
+            net = load(room, (row - first, at)) - mean
+            weighted = mass[row] * net
+            squares += weighted * net
+            for s in range(len(sets)):
+                accumulate(product, (codes[row, s], at), weighted)
+        accumulate(energy, (at,), squares)
+
+
+@kernel
+def _take_out(rows: _Rows, means: np.ndarray, totals: np.ndarray, lanes: np.ndarray) -> None:
+    offsets, levels, codes, sets, mass, _ = rows
+    for place, level in enumerate(levels):
+        for row in range(offsets[place], offsets[place + 1]):
+            prefetch(totals, np.int64(codes[min(row + _AHEAD, len(codes) - 1), 0]))
+            for at in lanes:
+                taken = -mass[row] * load(means, (level, at))
+                for s in range(len(sets)):
+                    accumulate(totals, (codes[row, s], at), taken)
+
+
+@kernel
+def _back_substitute(rows: _Rows, solved: np.ndarray, means: np.ndarray, lanes: np.ndarray) -> None:
+    offsets, levels, codes, sets, mass, inverse = rows
+    for place, level in enumerate(levels):
+        for at in lanes:
+            total = 0 * load(means, (level, at))
+            for row in range(offsets[place], offsets[place + 1]):
+                prefetch(solved, np.int64(codes[min(row + _AHEAD, len(codes) - 1), 0]))
+                for s in range(len(sets)):
+                    total += mass[row] * load(solved, (codes[row, s], at))
+            accumulate(means, (level, at), -inverse[place] * total)
