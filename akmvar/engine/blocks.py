@@ -1,6 +1,7 @@
 """The diagonal blocks of M, A and D = Bdiag(M_gg⁻¹ A_gg), and their exact computation."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -15,7 +16,7 @@ SINGULAR = 1e-10  # an eigenvalue of M_gg below this is rounding error around ze
 _SAVED_AS = "Exact leverages _block_task"
 
 
-@dataclass(frozen=True)
+@dataclass(eq=False)
 class Blocks:
     """Packed blocks. Where they are sketched, `a` and `d` are each unbiased."""
 
@@ -71,9 +72,30 @@ class Blocks:
             inverse[cells] = np.linalg.inv(self.m[cells])
         return inverse
 
-    def solve(self, values: np.ndarray) -> np.ndarray:
-        """Bdiag(M_gg⁻¹) values: turns residuals into leave-cluster-out residuals."""
-        return self.layout.times(self.inverse, values)
+    @property
+    def size(self) -> float:
+        """About the length of the longest D, as a vector."""
+        return float(max(map(np.linalg.norm, self.d)))
+
+    def cluster_means(self, form: int) -> tuple[np.ndarray, np.ndarray]:
+        """For each cluster, numbers that follow M_gg and A_gg however it is rotated."""
+        m, a = (self.layout.cluster_means(self.layout.diagonal(x)) for x in (self.m, self.a[form]))
+        return m, a
+
+    def solve(self, values: np.ndarray, rows: slice | None = None) -> np.ndarray:
+        """Bdiag(M_gg⁻¹) values, in a chunk or in all rows: from residuals to leave-out ones."""
+        part, cells = (self.layout, slice(None)) if rows is None else self.layout.part(rows)
+        return part.times(self.inverse[cells], values)
+
+    def scaled(
+        self, forms: Sequence[int], values: np.ndarray, rows: slice, transposed: bool = False
+    ) -> np.ndarray:
+        """Each form's D, or D', times its own columns of a chunk: (forms, columns, rows)."""
+        part, cells = self.layout.part(rows)
+        if part.scalar:
+            return self.d[forms, None, cells].astype(values.dtype) * values
+        pairs = zip(forms, values, strict=True)
+        return np.array([part.times(self.d[form, cells], v.T, transposed).T for form, v in pairs])
 
     def corrections(self, problem: Problem) -> np.ndarray:
         """The bias of each target's plug-in estimate: Σ_g (MX)_g' D_g Y_g."""
@@ -83,6 +105,18 @@ class Blocks:
                 for form, x, y, _ in problem.targets
             ]
         )
+
+    def minus(self, other: "Blocks") -> "Blocks":
+        """For the differences between two sets of forms on one design."""
+        return replace(self, a=self.a - other.a, d=self.d - other.d)
+
+    def deflated(self, tops: Mapping[int, tuple[float, np.ndarray]]) -> "Blocks":
+        """With these forms each less an eigenvalue's part, given its unit vector."""
+        a, d = self.a.copy(), self.d.copy()
+        for form, (value, vector) in tops.items():
+            a[form] -= value * self.layout.outer(vector, vector)
+            d[form] -= value * self.layout.outer(self.solve(vector), vector)
+        return replace(self, a=a, d=d)
 
 
 def exact_blocks(operators: Operators, clusters: np.ndarray | None = None) -> Blocks:

@@ -1,9 +1,11 @@
 """Blocks of columns that are produced a chunk of rows at a time."""
 
 import math
+from collections.abc import Callable
 from typing import Protocol
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 
 class Columns(Protocol):
@@ -29,6 +31,24 @@ class DenseColumns:
 
 class RoughColumns(DenseColumns):
     """Columns whose products are needed to two digits only. Designs may exploit that."""
+
+
+class LeadingColumns(DenseColumns):
+    """Columns of which only the first `leading` are needed in A V. Designs may exploit that."""
+
+    def __init__(self, values: np.ndarray, leading: int) -> None:
+        super().__init__(values)
+        self.leading = leading
+
+
+class MadeColumns:
+    """Columns from a function that gives any chunk."""
+
+    def __init__(self, make: Callable[[slice], np.ndarray], width: int, dtype: DTypeLike) -> None:
+        self.make, self.width, self.dtype = make, width, np.dtype(dtype)
+
+    def __getitem__(self, rows: slice) -> np.ndarray:
+        return np.ascontiguousarray(self.make(rows), self.dtype)
 
 
 class UnitColumns:

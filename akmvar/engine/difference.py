@@ -34,9 +34,8 @@ class _Difference(Operators):
 
 def difference(first: Evidence, second: Evidence) -> Evidence:
     """For each target of the first less the same target of the second, on the same outcomes."""
-    problem, blocks = first.problem, first.blocks
+    problem, blocks = first.problem, first.blocks.minus(second.blocks)
     if problem.outside is not None and second.problem.outside is not None:
         problem = replace(problem, outside=problem.outside - second.problem.outside)
-    blocks = replace(blocks, a=blocks.a - second.blocks.a, d=blocks.d - second.blocks.d)
     operators = _Difference(first.operators, second.operators)
     return replace(first, operators=operators, problem=problem, blocks=blocks)

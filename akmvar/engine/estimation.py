@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from akmvar.engine.blocks import Blocks, exact_blocks
+from akmvar.engine.factored_sketch import FactoredOperators, FactoredSketch
 from akmvar.engine.operators import Operators
 from akmvar.engine.plan import Plan
 from akmvar.engine.problem import Problem, Target
@@ -19,6 +20,12 @@ from akmvar.variance_kinds import KINDS, Cost, main_first
 
 FEWEST_DRAWS, MOST_DRAWS = 32, 2048
 SHARE_OF_SE, SHARE_OF_CORRECTION = 0.25, 0.01  # the Monte Carlo error at which drawing stops
+
+
+def sketch_of(operators: Operators, problem: Problem, seed: int) -> Sketch | FactoredSketch:
+    if isinstance(operators, FactoredOperators):
+        return FactoredSketch(operators, problem, seed)
+    return Sketch(operators, problem, seed)
 
 
 class Correction:
@@ -39,13 +46,14 @@ class Correction:
         self.operators, self.problem, self.plan, self._outside = operators, problem, plan, outside
         self.variances: dict[str, Variance] = {}
         self.evidence: Evidence
-        self._exact, self._sketch = plan.is_exact(operators.layout), None
+        self._exact = plan.is_exact(operators.layout)
+        self._sketch: Sketch | FactoredSketch | None = None
         plan.check_cost(operators.layout, len(problem.with_se().targets))
         if self._exact or plan.exact_blocks:
             self._adopt(exact_blocks(operators))
         else:
             release_memory()
-            self._sketch = Sketch(operators, problem, plan.seed)
+            self._sketch = sketch_of(operators, problem, plan.seed)
             self._adopt(self._sketch.extend(plan.draws or FEWEST_DRAWS))
         self._compute(Cost.SOLVES)
         while self._draw_more():
@@ -125,7 +133,7 @@ class Correction:
         _, x, y = self.problem.target_table.T
         outcomes = self.problem.outcomes
         sizes = np.sqrt(np.einsum("ij,ij->j", outcomes, outcomes) / len(outcomes))
-        return 1e-7 * max(map(np.linalg.norm, self.blocks.d)) * sizes[x] * sizes[y]
+        return 1e-7 * self.blocks.size * sizes[x] * sizes[y]
 
     def _draw_more(self) -> bool:
         sketch = self._sketch

@@ -13,6 +13,7 @@ from akmvar_solvers.jit import kernel
 Part = TypeVar("Part")
 
 CHUNK_ROWS = 4096  # a few chunks of 16 columns stay in a core's own cache
+_CHUNKS_PER_TASK = 8
 
 
 class Layout:
@@ -55,6 +56,12 @@ class Layout:
         """Each chunk with what `read` gives for it, read ahead on any spare threads."""
         return zip(self.chunks, parallel(read, self.chunks), strict=True)
 
+    def each_chunk(self, work: Callable[[slice], Part]) -> list[Part]:
+        """What `work` gives for each chunk, on any threads. It is for results that are small."""
+        chunks, step = self.chunks, _CHUNKS_PER_TASK
+        tasks = (chunks[start : start + step] for start in range(0, len(chunks), step))
+        return [part for parts in parallel(lambda own: [*map(work, own)], tasks) for part in parts]
+
     def chunks_holding(self, rows: np.ndarray) -> list[slice]:
         return [self.chunks[i] for i in np.unique(np.searchsorted(self._edges, rows, "right") - 1)]
 
@@ -80,8 +87,8 @@ class Layout:
         if self.scalar:
             return (packed * values.T).T
         columns = np.ascontiguousarray(values.T, float).reshape(-1, self.rows)
-        product = np.zeros_like(columns)
-        _times(self.offsets, np.ascontiguousarray(packed, float), columns, transposed, product)
+        product = np.empty_like(columns)
+        _times(self.offsets, np.ascontiguousarray(packed), columns, transposed, product)
         return product.reshape(values.T.shape).T
 
     def outer(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
@@ -150,12 +157,16 @@ def _times(
     offsets: np.ndarray, packed: np.ndarray, columns: np.ndarray, transposed: bool, out: np.ndarray
 ) -> None:
     for column in range(len(columns)):
-        cell = 0
+        cell, values = np.uint64(0), columns[column]
         for cluster in range(len(offsets) - 1):
-            for i in range(offsets[cluster], offsets[cluster + 1]):
-                for j in range(offsets[cluster], offsets[cluster + 1]):
-                    if transposed:
-                        out[column, j] += packed[cell] * columns[column, i]
-                    else:
-                        out[column, i] += packed[cell] * columns[column, j]
-                    cell += 1
+            first, size = (
+                np.uint64(offsets[cluster]),
+                np.uint64(offsets[cluster + 1] - offsets[cluster]),
+            )
+            along, across = (size, np.uint64(1)) if transposed else (np.uint64(1), size)
+            for i in range(size):
+                product = 0.0
+                for j in range(size):
+                    product += packed[cell + i * across + j * along] * values[first + j]
+                out[column, first + i] = product
+            cell += size * size

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from akmvar.engine.blocks import Blocks
-from akmvar.engine.columns import Columns, UnitColumns, signs
+from akmvar.engine.columns import Columns, MadeColumns, UnitColumns, signs
 from akmvar.engine.gradients import Gradients
 from akmvar.engine.operators import Operators
 from akmvar.engine.problem import Problem
@@ -89,12 +89,8 @@ class _Sandwich:
 
     def scaled(self, rows: slice, values: np.ndarray, transposed: bool = False) -> np.ndarray:
         """For each target, D times its Y among the values, or else D' times its X."""
-        part, cells = self.blocks.layout.part(rows)
-        products = (
-            part.times(self.blocks.d[form, cells], values[x if transposed else y].T, transposed).T
-            for form, x, y in self.table
-        )
-        return np.array(list(products))
+        forms, xs, ys = self.table.T
+        return self.blocks.scaled(forms, values[xs if transposed else ys], rows, transposed)
 
 
 def sandwich_terms(
@@ -139,14 +135,9 @@ def _crossed(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     return left.reshape(len(left), -1) @ right.reshape(len(right), -1).T
 
 
-class _Stacked:
+def _stacked(make: Callable[[slice], np.ndarray], width: int, dtype: np.dtype) -> Columns:
     """Columns from a function that gives a chunk with its rows last."""
-
-    def __init__(self, make: Callable[[slice], np.ndarray], width: int, dtype: np.dtype) -> None:
-        self.make, self.width, self.dtype = make, width, dtype
-
-    def __getitem__(self, rows: slice) -> np.ndarray:
-        return np.ascontiguousarray(self.make(rows).reshape(self.width, -1).T, self.dtype)
+    return MadeColumns(lambda rows: make(rows).reshape(width, -1).T, width, dtype)
 
 
 def _probe_task(
@@ -167,10 +158,10 @@ def _probe_task(
     def picked(a: np.ndarray, columns: np.ndarray) -> np.ndarray:
         return a.reshape(*a.shape[:2], -1, probes)[forms, :, columns].swapaxes(1, 2)
 
-    scaled: Columns = _Stacked(lambda r: sandwich.scaled(r, noise(r)), len(forms) * probes, dtype)
+    scaled = _stacked(lambda r: sandwich.scaled(r, noise(r)), len(forms) * probes, dtype)
     read_scaled, read = together(
         lambda: operators.residuals(scaled),
-        lambda: operators.multiply(_Stacked(noise, outcomes * probes, dtype)),
+        lambda: operators.multiply(_stacked(noise, outcomes * probes, dtype)),
     )
 
     def respond(rows: slice) -> _Response:

@@ -23,7 +23,7 @@ from akmvar.runtime import map_tasks
 
 _WIDTHS = (16, 32, 64, 128)
 # Below this M_gg, the error of a float32 solve would show in Mr.
-_LEAST_FLOAT32_BLOCK = 1e-4
+LEAST_FLOAT32_BLOCK = 1e-4
 _LARGEST_VALUE = 1e14
 _SAVED_AS = "Sketching leverages _batch_task"
 
@@ -40,12 +40,8 @@ class Sketch:
 
     def __init__(self, operators: Operators, problem: Problem, seed: int) -> None:
         self.operators, self.problem = operators, problem
-        layout, sizes = operators.layout, np.abs(problem.outcomes).max(axis=0)
-        if np.any((sizes > _LARGEST_VALUE) | ((sizes < 1 / _LARGEST_VALUE) & (sizes > 0))):
-            raise InputError(
-                "An outcome is too large or too small for the sketch's single precision. "
-                f"Rescale it to between {1 / _LARGEST_VALUE:g} and {_LARGEST_VALUE:g}."
-            )
+        layout = operators.layout
+        check_scale(problem.outcomes)
         self._recipe = _BatchRecipe(seed, _batch_width(layout), np.float32)
         self._oversize = np.flatnonzero(layout.sizes > largest_sketched_block(self._recipe.width))
         self._solved = exact_blocks(operators, self._oversize) if self._oversize.size else None
@@ -81,7 +77,7 @@ class Sketch:
                     self._sums[name] = values.copy()
             self._batches += 1
         blocks = self._blocks()
-        if self.dtype is np.float32 and blocks.least_eigenvalues.min() < _LEAST_FLOAT32_BLOCK:
+        if self.dtype is np.float32 and blocks.least_eigenvalues.min() < LEAST_FLOAT32_BLOCK:
             self._recipe = _BatchRecipe(self._recipe.seed, self._recipe.width, np.float64)
             self._batches, self._sums, self._means = 0, {}, {}
             return self.extend(draws)
@@ -119,6 +115,15 @@ class Sketch:
                 whiten *= np.sqrt(known[rows])[:, :, None]
                 m[cells] = whiten @ residual[cells] @ whiten.swapaxes(1, 2)
         return m, inverse
+
+
+def check_scale(outcomes: np.ndarray) -> None:
+    sizes = np.maximum(outcomes.max(axis=0), -outcomes.min(axis=0))
+    if np.any((sizes > _LARGEST_VALUE) | ((sizes < 1 / _LARGEST_VALUE) & (sizes > 0))):
+        raise InputError(
+            "An outcome is too large or too small for the sketch's single precision. "
+            f"Rescale it to between {1 / _LARGEST_VALUE:g} and {_LARGEST_VALUE:g}."
+        )
 
 
 def _batch_width(layout: Layout) -> int:

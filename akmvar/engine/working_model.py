@@ -56,17 +56,13 @@ def fit_working_model(problem: Problem, blocks: Blocks) -> WorkingModel:
 
 def _pools(problem: Problem, blocks: Blocks) -> Pools:
     layout = blocks.layout
-    by_row = {
-        "leverage": layout.diagonal(blocks.m),
-        "form": layout.diagonal(blocks.a[problem.targets[0].form]),
-        "length": problem.lengths,
-        "weight": problem.weights,
-    }
+    by_cluster = dict(zip(_PARTS, blocks.cluster_means(problem.targets[0].form), strict=False))
+    by_row = {"length": problem.lengths, "weight": problem.weights}
+    by_cluster |= {name: layout.cluster_means(v) for name, v in by_row.items() if v is not None}
     refined = min((layout.clusters / _CLUSTERS_FOR_PARTS) ** 0.2, _MOST_REFINED)
     splits = [
-        quantile_split(layout.cluster_means(values), max(round(_PARTS[name] * refined), 1))
-        for name, values in by_row.items()
-        if values is not None
+        quantile_split(values, max(round(_PARTS[name] * refined), 1))
+        for name, values in by_cluster.items()
     ]
     return Pools(splits, _FEWEST_IN_POOL)
 

@@ -1,5 +1,6 @@
 """A panel's rows in memory, for models with any sets of effects."""
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -8,14 +9,16 @@ import numpy as np
 
 from akmvar.errors import InputError
 from akmvar.formula.terms import Factors, Terms
-from akmvar.io import Batch, Source, open_source
+from akmvar.io import Batch, Source
 from akmvar.sample import reasons
-from akmvar.sample.panel import read_panel
 from akmvar.sample.panel.chunks import PanelColumns
-from akmvar.sample.panel.stages import Stages
+from akmvar.sample.panel.moments import Moments
+from akmvar.sample.panel.selection import leave_out_set
+from akmvar.sample.panel.stages import MatchSums, Stages, continued, stages_of
 from akmvar.sample.regression import RegressionData, gather
 from akmvar.sample.regressors import Clusters, Regressors, in_one_cluster, renumbered
 from akmvar.sample.rows import Need, need_sets, need_terms
+from akmvar_solvers.crossing import crossed, value_of_each
 
 WORKER, FIRM, CONTROLS, IDS = "worker", "firm", "controls", "ids"
 
@@ -72,7 +75,6 @@ def read_effect_rows(
 ) -> EffectRows:
     """Each Factors has one set. `plain` has the worker and the firm before any crossing, and
     `column` the clusters, if the `level` names one."""
-    units = [*plain.values(), column]
     used = [name for of in (absorbed, *dict(sets).values()) for name in of.columns]
     refuse_outcomes_among([*terms.columns, *used], columns.outcomes, source)
 
@@ -83,7 +85,7 @@ def read_effect_rows(
     needs = [
         *ids,
         Need(columns.numbers, numbers, lambda values: columns.faults(list(values))),
-        *(need_sets(each) for each in units if each),
+        *(need_sets(each) for each in (*plain.values(), column) if each),
         need_terms(terms, reasons.NO_CONTROL),
         need_sets(absorbed, reasons.NO_ABSORBED),
     ]
@@ -91,12 +93,12 @@ def read_effect_rows(
     (positions, *arrays, matrix, levels), (errors,) = gather(
         source, needs, {len(needs) - 2: terms}, tally
     )
-    codes, values, crossed = arrays[: len(ids)], arrays[len(ids)], arrays[len(ids) + 1 :]
+    codes, values, units = arrays[: len(ids)], arrays[len(ids)], arrays[len(ids) + 1 :]
     outcome = np.log(values[0]) if columns.log else values[0]
     weights = values[1] if columns.weights else np.ones(len(outcome))
-    uncrossed = {name: own[0] for name, own in zip(plain, crossed, strict=False)}
+    uncrossed = {name: own[0] for name, own in zip(plain, units, strict=False)}
     if column:
-        groupings = [Clusters(level, crossed[-1][0], column.levels[0])]
+        groupings = [Clusters(level, units[-1][0], column.levels[0])]
     else:
         roles = {"match": [WORKER, FIRM], "worker": [WORKER], "observation": []}[level]
         cluster = crossing([uncrossed[role] for role in roles] or [np.arange(len(outcome))])
@@ -106,7 +108,7 @@ def read_effect_rows(
     ]
     effects = dict(zip(absorbed.names, levels, strict=True))
     data = RegressionData(
-        np.column_stack([outcome, weights]),
+        np.array([outcome, weights]).T,
         list(columns.outcomes),
         {
             CONTROLS: Regressors(effects, matrix.T, terms.names, errors=errors),
@@ -126,21 +128,20 @@ def refuse_outcomes_among(columns: Sequence[str], outcomes: Sequence[str], sourc
 
 def crossing(sets: Sequence[np.ndarray]) -> np.ndarray:
     """Codes for the combinations of levels, in the order of the first set and then the next."""
-    crossed = renumbered(sets[0])
+    combined = renumbered(sets[0]).astype(np.int32, copy=False)
     for codes in sets[1:]:
-        if len(crossed) > crossed.max() + 1:
-            crossed = renumbered(crossed.astype(np.int64) * (int(codes.max()) + 1) + codes)
-    return crossed
+        if len(combined) > combined.max() + 1:
+            combined = crossed(combined, codes)
+    return combined
 
 
 def screened(rows: EffectRows) -> EffectRows:
     """Without the rows that plainly cannot be left out, again and again until none is left."""
     start = 0
     while True:
-        before = rows.data.rows
         if WORKER in rows.sets:
             rows = _leave_out_set(rows)
-        start = start or rows.data.rows
+        start, before = start or rows.data.rows, rows.data.rows
         rows = rows.keep(~_singled_out(rows.controls), reasons.SINGLED_OUT)
         for name in [name for name in rows.sets if name != WORKER]:
             own = rows.sets[name]
@@ -158,21 +159,38 @@ def screened(rows: EffectRows) -> EffectRows:
 
 
 def _leave_out_set(rows: EffectRows) -> EffectRows:
-    name = rows.data.number_names[0]
-    # Names that the outcome cannot have.
-    worker, firm, weights = (f"{name} {key}" for key in (WORKER, FIRM, "weight"))
-    columns = {worker: rows.sets[WORKER].codes, firm: rows.sets[FIRM].codes, name: rows.outcome}
-    source, weighted = open_source(columns | {weights: rows.weights}), rows.weighted
-    panel = read_panel(source, worker, firm, [name], False, weights if weighted else None, (), True)
-    rows = replace(rows, stages=panel.after(rows.stages).stages)
-    if not panel.dropped:
-        return rows
-    assert panel.row_match is not None
-    dropped = dict(rows.data.dropped)
-    for reason, count in panel.dropped.items():
-        dropped[reason] = dropped.get(reason, 0) + count
-    kept = rows.data.keep(panel.row_match >= 0, "")
-    return replace(rows, data=replace(kept, dropped=dropped))
+    worker, firm = rows.sets[WORKER].codes, rows.sets[FIRM].codes
+    match = crossed(worker, firm)
+    worker, firm = value_of_each(match, worker), value_of_each(match, firm)
+    moving = (np.bincount(worker) > 1)[worker]
+    movers = int(np.count_nonzero(moving))
+    place = np.where(
+        moving, np.cumsum(moving, dtype=np.int32), movers + np.cumsum(~moving, dtype=np.int32)
+    )
+    place -= 1
+    worker, firm, match = value_of_each(place, worker), value_of_each(place, firm), place[match]
+    count = np.bincount(match).astype(np.int32)
+    tally = reasons.Tally(
+        rows.data.rows + sum(rows.data.dropped.values()), Counter(rows.data.dropped)
+    )
+    keep, connected = leave_out_set(worker, firm, count, movers, tally)
+    kept = keep[match]
+    # Rows stand for the kept matches, of which only sums are needed.
+    lost, in_lost = np.flatnonzero(~keep), np.flatnonzero(~kept)
+    moments = Moments(1, len(lost))
+    own = np.searchsorted(lost, match[in_lost]).astype(np.int32)
+    moments.add(own, rows.outcome[in_lost, None], rows.weights[in_lost])
+    pruned = MatchSums(worker[lost], firm[lost], *moments.select(np.arange(len(lost))))
+    present, matches = np.bincount(firm, keep) > 0, np.bincount(worker, keep)
+    del match, worker, firm, place, count
+    rows = replace(rows, data=replace(rows.data.keep(kept, ""), dropped=tally.dropped))
+    nothing = np.zeros((1, 1, 1))
+    sums = MatchSums(
+        lost, lost, np.array([rows.data.rows]), rows.weights, rows.outcome[:, None], nothing
+    )
+    counts = int(np.count_nonzero(matches)), int(np.count_nonzero(matches > 1))
+    stages = stages_of(sums, *counts, present, pruned, connected)
+    return replace(rows, stages=continued(rows.stages, stages) if rows.stages else stages)
 
 
 def _singled_out(controls: Regressors) -> np.ndarray:

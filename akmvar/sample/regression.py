@@ -43,7 +43,9 @@ class RegressionData:
             return self
         return replace(
             self,
-            numbers=self.numbers[mask],
+            numbers=self.numbers[mask]
+            if self.numbers.flags.c_contiguous
+            else self.numbers.T.compress(mask, axis=1).T,
             regressors={role: part.take(mask) for role, part in self.regressors.items()},
             clusters=[clusters.take(mask) for clusters in self.clusters],
             positions=self.positions[mask],

@@ -61,6 +61,13 @@ class Dummies:
         self.add_product(np.ascontiguousarray(coefficients), 0, product)
         return product
 
+    def components(self) -> np.ndarray:
+        """For each column, the first of those to which rows link it."""
+        parent = np.arange(self.starts[-1], dtype=np.int32)
+        for codes, start in zip(self.codes[1:], self.starts[1:], strict=False):
+            _join(self.codes[0], codes, start, parent)
+        return parent
+
     def tocsr(self) -> sparse.csr_array:
         rows, sets = self.shape[0], len(self.codes)
         indices = np.column_stack(self.codes) + self.starts[:-1].astype(np.int32)
@@ -75,6 +82,19 @@ class Dummies:
             ((codes[rows], self.rows[rows], self.scales[own]), own)
             for codes, own in zip(self.codes, columns, strict=True)
         ]
+
+
+@kernel
+def _join(first: np.ndarray, second: np.ndarray, start: int, parent: np.ndarray) -> None:
+    for row in range(len(first)):
+        a, b = np.int64(first[row]), second[row] + start
+        while parent[a] != parent[b]:  # Rem's union, with splicing
+            if parent[a] < parent[b]:
+                a, b = b, a
+            above, parent[a] = np.int64(parent[a]), parent[b]
+            a = above
+    for node in range(len(parent)):
+        parent[node] = parent[parent[node]]
 
 
 @kernel

@@ -8,8 +8,6 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import DTypeLike
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from akmvar_solvers.approximate_cholesky import approximate_factor, elimination_order
 from akmvar_solvers.conjugate_gradients import Jacobi, Outcome, Preconditioner, conjugate_gradients
@@ -75,10 +73,7 @@ class DummyEquations:
 
 def largest_component(x: Dummies) -> int:
     """The most columns, beyond the first set's, that rows link together."""
-    parent = np.arange(x.shape[1], dtype=np.int32)
-    for codes, start in zip(x.codes[1:], x.starts[1:], strict=False):
-        _join(x.codes[0], codes, start, parent)
-    return int(np.bincount(parent[x.starts[1] :], minlength=1).max())
+    return int(np.bincount(x.components()[x.starts[1] :], minlength=1).max())
 
 
 class _Rows(NamedTuple):
@@ -192,9 +187,7 @@ class _Eliminated(Semidefinite):
         offsets, units = grouped(first)[1], int(unit.max()) + 1
         if np.sum(np.diff(offsets) ** 2.0) > LAPLACIAN_FILL * len(first):
             return None
-        links = sparse.csr_array((np.ones(len(first), bool), second + len(offsets) - 1, offsets))
-        links.resize((len(offsets) - 1 + units,) * 2)
-        piece = connected_components(links, directed=False)[1][-units:]
+        piece = Dummies.of([first, second]).components()[-units:]
         inside = piece == np.bincount(piece).argmax()
         if inside.sum() < 2:
             return None
@@ -250,19 +243,6 @@ def _move(
 ) -> None:
     for i in range(len(taken)):
         accumulate(target, (given[i], at), load(source, (taken[i], at)))
-
-
-@kernel
-def _join(first: np.ndarray, second: np.ndarray, start: int, parent: np.ndarray) -> None:
-    for row in range(len(first)):
-        a, b = np.int64(first[row]), second[row] + start
-        while parent[a] != parent[b]:  # Rem's union, with splicing
-            if parent[a] < parent[b]:
-                a, b = b, a
-            above, parent[a] = np.int64(parent[a]), parent[b]
-            a = above
-    for node in range(len(parent)):
-        parent[node] = parent[parent[node]]
 
 
 @kernel

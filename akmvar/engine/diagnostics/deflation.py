@@ -10,7 +10,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from akmvar.engine.blocks import Blocks
 from akmvar.engine.columns import Columns
 from akmvar.engine.diagnostics.q1_interval import LEVEL, Split
 from akmvar.engine.diagnostics.spectrum import Spectrum
@@ -47,13 +46,6 @@ class Deflated(Operators):
     def residuals(self, columns: Columns) -> Callable[[slice], np.ndarray]:
         return self.whole.residuals(columns)
 
-    def blocks(self, whole: Blocks) -> Blocks:
-        a, d = whole.a.copy(), whole.d.copy()
-        for form, (value, vector) in self.tops.items():
-            a[form] -= value * self.layout.outer(vector, vector)
-            d[form] -= value * self.layout.outer(whole.solve(vector), vector)
-        return replace(whole, a=a, d=d)
-
 
 def splits(evidence: Evidence, spectra: Mapping[int, Spectrum]) -> dict[int, Split]:
     """For each target whose form has an eigenvector, with t measured from the target's estimate.
@@ -72,7 +64,7 @@ def splits(evidence: Evidence, spectra: Mapping[int, Spectrum]) -> dict[int, Spl
     deflated = Deflated(operators, tops)
     dtype = np.float64 if blocks.exact else np.float32
     rest = replace(
-        evidence, operators=deflated, problem=problem, blocks=deflated.blocks(blocks), dtype=dtype
+        evidence, operators=deflated, problem=problem, blocks=blocks.deflated(tops), dtype=dtype
     )
     variance = debiased.variance(rest)
     (whole, trace), smoothed = variance.matrices, rest.sandwich.smoothed

@@ -6,23 +6,19 @@ with a large share holds that same share of the images, so it shows at once, and
 one stops after one or two products. For an asymmetric form, read singular values for eigenvalues.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TypeVar
 
 import numpy as np
 
 from akmvar.engine.columns import DenseColumns, RoughColumns, UnitColumns
 from akmvar.engine.operators import Operators
 from akmvar.engine.streams import Stream
-from akmvar.runtime import map_tasks, parallel, stage
-
-Value = TypeVar("Value")
+from akmvar.runtime import map_tasks, stage
 
 LARGE_SHARE = 0.1  # the threshold of Kline, Saggio and Sølvsten (2020)
 _FLAT = 2e-4  # tr((A'A)²) over tr(A'A)², which one large share would raise fifty times as high
 _LEADING = 2  # eigenvalues that are reported
-_CHUNKS_PER_TASK = 8
 _SAVED_AS = "Sum of squared eigenvalues _total_task"
 
 
@@ -98,7 +94,9 @@ class _Iteration:
 
     def start(self) -> tuple[np.ndarray, np.ndarray]:
         """Multiply the probes. Returns unbiased estimates of each tr(A'A) and tr((A'A)²)."""
-        self._over_chunks(lambda rows: np.copyto(self.block[rows], self._probes(rows)))
+        self.operators.layout.each_chunk(
+            lambda rows: np.copyto(self.block[rows], self._probes(rows))
+        )
         grams = self._multiply(probing=True)
         apart = ~np.eye(self.block.shape[1], dtype=bool)
         return grams.diagonal(0, 1, 2).mean(axis=1), np.mean(grams[:, apart] ** 2, axis=1)
@@ -106,7 +104,9 @@ class _Iteration:
     def step(self) -> np.ndarray:
         """Orthonormalise and multiply. Returns lower bounds on the top squared eigenvalues."""
         change = self._orthonormaliser()
-        self._over_chunks(lambda rows: np.copyto(self.block[rows], self.block[rows] @ change))
+        self.operators.layout.each_chunk(
+            lambda rows: np.copyto(self.block[rows], self.block[rows] @ change)
+        )
         self.transposed = not self.transposed
         self._multiply(probing=False)
         return self.squares
@@ -118,7 +118,9 @@ class _Iteration:
             # The probes met the right singular vectors, and A V holds the left ones.
             if not (self.transposed or self.operators.symmetric):
                 self.step()
-            met = self._over_chunks(lambda rows: self._probes(rows).T @ self.block[rows])
+            met = self.operators.layout.each_chunk(
+                lambda rows: self._probes(rows).T @ self.block[rows]
+            )
             weights = np.mean((np.sum(met, axis=0) @ self._orthonormaliser()) ** 2, axis=0)
             weights = np.array([weights[part][:_LEADING] for part in self.parts])
             totals = totals + np.sum(large * self.squares[:, :_LEADING] * (1 - weights), axis=1)
@@ -164,18 +166,13 @@ class _Iteration:
             return projected, _gram(after), [_gram(images[f]) for f in self.forms if probing]
 
         projected, gram, of_forms = (
-            np.sum(terms, axis=0) for terms in zip(*self._over_chunks(overwrite), strict=True)
+            np.sum(terms, axis=0)
+            for terms in zip(*self.operators.layout.each_chunk(overwrite), strict=True)
         )
         self.projected = np.array([projected[part, part] for part in self.parts])
         squares, axes = np.linalg.eigh(np.array([gram[part, part] for part in self.parts]))
         self.squares, self.axes = np.maximum(squares[:, ::-1], 0), axes[..., ::-1]
         return of_forms
-
-    def _over_chunks(self, function: Callable[[slice], Value]) -> list[Value]:
-        chunks = self.operators.layout.chunks
-        tasks = [chunks[i : i + _CHUNKS_PER_TASK] for i in range(0, len(chunks), _CHUNKS_PER_TASK)]
-        parts = parallel(lambda task: list(map(function, task)), tasks)
-        return [value for part in parts for value in part]
 
 
 def _gram(values: np.ndarray) -> np.ndarray:

@@ -1,5 +1,6 @@
 """Controls beside any sets of effects: their fit, and what subtracting it once would cost."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,18 +11,20 @@ from akmvar.models.multiway.design import Design
 from akmvar.models.network.controls import advice
 from akmvar.models.network.controls.covariates import Covariates
 from akmvar.models.network.controls.solution import WEAK, Partner, Solution
+from akmvar.runtime import together
 from akmvar.sample.effect_rows import CONTROLS, FIRM, WORKER, EffectRows
 from akmvar.sample.regressors import renumbered
+from akmvar_solvers.dummies import Dummies
 from akmvar_solvers.rank import TOLERANCE, lengths
 
-_PROBES = 8
+_PROBES = 16
 _TAKEN = 1e-8  # of a term's variance, above which a set of effects has taken some of it
 
 
 @dataclass(frozen=True)
 class FittedControls:
     index: np.ndarray  # (rows,) centred
-    residuals: np.ndarray  # (rows,)
+    residuals: np.ndarray  # (rows,) float32
     coefficients: dict[str, float]  # of the terms that were kept
     collinear: list[str]
     rank: int  # at most: the absorbed levels, less one for each set, and the kept terms
@@ -34,10 +37,10 @@ def fit_controls(rows: EffectRows, design: Design) -> FittedControls:
     centred = rows.outcome - np.average(rows.outcome, weights=rows.weights)
     effects = design.effects(design.scaled(centred[:, None]))
     index = design.values(CONTROLS, effects)[:, 0]
-    index -= design.whole.shares @ index
+    index -= design.whole.mean(CONTROLS, effects)
     slopes = zip(rows.controls.names, effects[len(design.regression.scales) :, 0], strict=True)
     kept = {name: b for (name, b), adds in zip(slopes, design.regression.kept, strict=True) if adds}
-    residuals = centred - design.fitted(effects)[design.cell, 0]
+    residuals = (centred - design.fitted(effects)[design.cell, 0]).astype(np.float32)
     rank = len(kept) + sum(int(renumbered(c).max()) for c in rows.controls.sets.values())
     return FittedControls(
         index[design.cell],
@@ -60,25 +63,41 @@ def bias_of_once(
     error is less than that of a set whose effects are measured apart from all others.
     """
     rng, residuals = np.random.default_rng([seed, Stream.CONTROLS]), controls.residuals
-    noise = residuals[:, None] * signs(rng, (rows.clusters.count, _PROBES))[rows.clusters.codes]
-    index = joint.values(CONTROLS, joint.effects(joint.scaled(noise)))[joint.cell]
-    columns = alone.scaled(
-        np.column_stack([noise, index, rows.outcome - rows.outcome.mean() - controls.index])
+    flips = signs(rng, (rows.clusters.count, _PROBES))
+
+    def flipped(design: Design) -> Callable[[slice], np.ndarray]:
+        scaled = design.scaled(residuals[:, None]).astype(np.float32)
+        return lambda cells: scaled[cells] * flips[design.clusters.codes[cells]]
+
+    on_controls = joint.streamed_effects(flipped(joint), _PROBES)[joint.spans[CONTROLS]]
+    index, within = np.zeros((len(alone.mass), _PROBES), np.float32), joint.of_cells(alone.cell)
+    gather = Dummies([within], np.array([0, len(index)]), joint.mass, 1 / alone.root)
+    for cells in joint.chunks:
+        gather.add_cross(joint.loads[CONTROLS].values(on_controls, cells), cells.start, index)
+    (errors, whole), (indexes, left) = together(
+        lambda: _fitted(alone, flipped(alone)), lambda: _fitted(alone, index.__getitem__)
     )
-    effects = alone.effects(columns)
-    left = columns - alone.root[:, None] * alone.fitted(effects)
-    errors, indexes = slice(_PROBES), slice(_PROBES, -1)
-    whole = np.sum(left[:, errors] ** 2)
     if not whole:
         return 0.0
-    missing, worst = np.sum(left[:, indexes] ** 2) / whole, 0.0
+    net = alone.scaled((rows.outcome - rows.outcome.mean() - controls.index)[:, None])
+    effects, worst = alone.effects(net.astype(np.float32)), 0.0
     level = np.average(residuals**2 * rows.weights, weights=rows.weights) / alone.whole.total
     for part in alone.loads:
-        variances = alone.whole.covariance(part, part, effects)
-        bias = variances[indexes].mean() + missing * variances[errors].mean()
-        if variances[-1] > 0:
-            worst = max(worst, bias / (2 * np.sqrt(level * variances[-1])))
+        noise, passed, variance = (
+            alone.whole.covariance(part, part, each).mean() for each in (errors, indexes, effects)
+        )
+        if variance > 0:
+            worst = max(worst, (passed + left / whole * noise) / (2 * np.sqrt(level * variance)))
     return worst
+
+
+def _fitted(design: Design, read: Callable[[slice], np.ndarray]) -> tuple[np.ndarray, float]:
+    """The effects of scaled columns, and their residuals' sum of squares."""
+    effects, squares = design.streamed_effects(read, _PROBES), 0.0
+    for cells in design.chunks:
+        fitted = sum(own.values(effects[design.spans[p]], cells) for p, own in design.loads.items())
+        squares += np.sum((read(cells) - design.root[cells, None].astype(np.float32) * fitted) ** 2)
+    return effects, squares
 
 
 def warn_of_collinearity(rows: EffectRows, design: Design) -> None:
@@ -109,10 +128,11 @@ def warn_of_collinearity(rows: EffectRows, design: Design) -> None:
 
 def _weak(design: Design) -> list[int]:
     """The kept terms that have little of their variation within the first set to themselves."""
-    regression, first = design.regression, next(iter(design.loads.values()))
+    regression, (part, first) = design.regression, next(iter(design.loads.items()))
     terms = regression.regressors.terms[:, regression.kept]
-    totals = first.T @ (design.root[:, None] * terms)
-    within = lengths(terms) ** 2 - (1 / (first.T @ design.mass)) @ totals**2
+    totals = np.zeros((first.width, terms.shape[1]))
+    first.add_totals(np.multiply(design.root[:, None], terms, order="C"), slice(0, None), totals)
+    within = lengths(terms) ** 2 - (1 / design.whole.means[part]) @ totals**2 / design.whole.total
     little = regression.triangle.diagonal() ** 2 < WEAK * within
     return np.flatnonzero(regression.kept)[little].tolist()
 

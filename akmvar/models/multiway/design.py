@@ -1,24 +1,27 @@
 """Least squares on named sets of effects and on controls, and the moments of those parts."""
 
-from collections.abc import Iterable
-from functools import cached_property, reduce
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from functools import cached_property
 from itertools import accumulate, combinations
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.linalg import LinearOperator
 
+from akmvar.engine.columns import MadeColumns
 from akmvar.models.multiway.normalisation import Normalisation
-from akmvar.models.sparse.coefficient_forms import CoefficientForm
+from akmvar.models.multiway.parts import Loads, PartMoments
 from akmvar.models.sparse.coordinates import Coordinates, column_scales, null_part
 from akmvar.models.sparse.least_squares import LeastSquares
 from akmvar.runtime import require_memory
-from akmvar.sample.effect_rows import CONTROLS, FIRM, WORKER, EffectRows, crossing
+from akmvar.sample.effect_rows import CONTROLS, FIRM, IDS, WORKER, EffectRows, crossing
 from akmvar.sample.regressors import Regressors, renumbered
+from akmvar_solvers.crossing import value_of_each
+from akmvar_solvers.dummies import Dummies
 
-_PROBES = 8
-_BYTES_PER_ENTRY = 250  # of the cells' dummies and terms, at the peak
+_BYTES_PER_ENTRY = 40  # of the cells' dummies and terms, at the peak
 _MOVED = 1e-14  # of a part's variance under random coefficients: more than a solver leaves
+_SECOND_PASS = 1e-4  # the share of the solver's error that is left in a free direction
+_CHUNK_CELLS = 8192
 
 
 class Design:
@@ -34,30 +37,40 @@ class Design:
         apart = [np.arange(rows.data.rows)] if controls.names else codes
         self.cell, self.weights = crossing([rows.clusters.codes, *apart]), rows.weights
         self.mass = np.bincount(self.cell, self.weights)
-        self.root, some_row = np.sqrt(self.mass), np.empty(len(self.mass), np.int64)
-        some_row[self.cell], self.some_row = np.arange(len(self.cell)), some_row
-        size = _BYTES_PER_ENTRY * len(self.mass) * (len(codes) + len(controls.names) // 4)
+        cells, self.root = len(self.mass), np.sqrt(self.mass)
+        size = _BYTES_PER_ENTRY * cells * (len(codes) + len(controls.names))
         require_memory(size, "This model", "Use fewer sets of effects, or split the panel.")
-        self.clusters = rows.clusters.take(some_row)
-        levels = [renumbered(each[some_row]) for each in codes]
+        self.chunks = [slice(at, at + _CHUNK_CELLS) for at in range(0, cells, _CHUNK_CELLS)]
+        self.clusters = replace(rows.clusters, codes=self.of_cells(rows.clusters.codes))
+        levels = [renumbered(self.of_cells(each)) for each in codes]
         self.codes = dict(zip(rows.sets, levels, strict=False))
-        dummies = [_dummies(each) for each in levels]
-        terms = controls.terms[some_row]
-        terms -= self.mass @ terms / self.mass.sum()
-        self.loads = dict(zip(rows.sets, dummies, strict=False))
+        terms = controls.terms[self.of_cells(np.arange(rows.data.rows))] if controls.names else None
+        terms = (
+            np.empty((cells, 0)) if terms is None else terms - self.mass @ terms / self.mass.sum()
+        )
+        self.loads = {
+            part: Loads(Dummies.of([own]), terms[:, :0]) for part, own in self.codes.items()
+        }
         if controls.sets or controls.names:
-            columns = [*dummies[len(rows.sets) :], sparse.csr_array(terms)]
-            self.loads[CONTROLS] = sparse.csr_array(sparse.hstack(columns, format="csr"))
-        ends = list(accumulate(each.shape[1] for each in self.loads.values()))
-        self.spans = dict(zip(self.loads, map(slice, [0, *ends], ends), strict=False))
-        scaled = sparse.csr_array(sparse.hstack(dummies, format="csr"))
-        scaled.data *= np.repeat(self.root, len(dummies))
+            self.loads[CONTROLS] = Loads(Dummies.of(levels[len(rows.sets) :]), terms)
+        ends = list(accumulate(each.width for each in self.loads.values()))
+        self.spans, self.width = (
+            dict(zip(self.loads, map(slice, [0, *ends], ends), strict=False)),
+            ends[-1],
+        )
+        dummies = replace(Dummies.of(levels), rows=self.root, coarse=_plain_firms(rows))
         errors = controls.rounding * np.sqrt(self.weights.mean())
         self.regression = LeastSquares(
-            Regressors({}, self.root[:, None] * terms, controls.names, scaled, False, errors)
+            Regressors({}, self.root[:, None] * terms, controls.names, dummies, False, errors)
         )
         self.coordinates, self.whole = Coordinates(self.regression), PartMoments(self, self.mass)
         self._levels, self._rng = levels, np.random.default_rng(0)  # no answer rests on its draws
+        # Workers and firms are connected, so only their constant is free.
+        self.is_plain = set(self.loads) <= {WORKER, FIRM}
+
+    def of_cells(self, by_row: np.ndarray) -> np.ndarray:
+        """A value that each cell's rows share."""
+        return value_of_each(self.cell, by_row)
 
     @cached_property
     def normalisation(self) -> Normalisation:
@@ -71,24 +84,24 @@ class Design:
         """Random coefficients that move no fitted value, and no term's coefficient."""
         values = column_scales(self.regression) * self._rng.normal(size=(self.width, count))
         values[len(self.regression.scales) :] = 0
-        for _ in range(2):  # the second pass takes up the solver's error
-            values = null_part(self.regression, self.coordinates, values)
-        return values
+        values = null_part(self.regression, self.coordinates, values)
+        return null_part(self.regression, self.coordinates, values, _SECOND_PASS)
 
     @cached_property
     def free(self) -> np.ndarray:
-        return self.free_directions(_PROBES)
+        """One column, which has a part in every free direction."""
+        return np.zeros((self.width, 1)) if self.is_plain else self.free_directions(1)
 
     def moves(self, *parts: str) -> bool:
         """Whether the sum of these parts is changed, beyond a constant, by a free direction."""
-        values = self.fitted(self.free, parts)
-        values = values - self.whole.shares @ values
-        typical = sum(self.loads[part].shape[1] for part in parts) / self.whole.total
-        return bool(np.max(self.whole.shares @ values**2) > _MOVED * typical)
+        values = self.fitted(self.free, parts)[:, 0]
+        values -= self.mass @ values / self.whole.total
+        typical = sum(self.loads[part].width for part in parts)
+        return bool(self.mass @ np.square(values, out=values) > _MOVED * typical)
 
     @cached_property
     def moved(self) -> list[str]:
-        return [part for part in self.loads if self.moves(part)]
+        return [part for part in self.loads if not self.is_plain and self.moves(part)]
 
     @cached_property
     def spanned(self) -> list[str]:
@@ -106,78 +119,43 @@ class Design:
                 found.append(parts)
         return found
 
-    @property
-    def width(self) -> int:
-        return sum(each.shape[1] for each in self.loads.values())
-
     def scaled(self, by_row: np.ndarray) -> np.ndarray:
         """Columns of the rows' values, as the cells' scaled ones."""
-        sums = [np.bincount(self.cell, self.weights * column) for column in by_row.T]
-        return np.column_stack(sums) / self.root[:, None]
+        sums, starts = np.zeros((len(self.mass), by_row.shape[1])), np.array([0, len(self.mass)])
+        cells = Dummies([self.cell], starts, np.ascontiguousarray(self.weights), 1 / self.root)
+        cells.add_cross(np.ascontiguousarray(by_row, float), 0, sums)
+        return sums
 
     def effects(self, scaled: np.ndarray) -> np.ndarray:
         """The normalised coefficients of each column."""
         fitted = self.regression.span.coefficients(scaled)
         return self.normalisation.apply(self.coordinates.coefficients(fitted))
 
+    def streamed_effects(self, read: Callable[[slice], np.ndarray], width: int) -> np.ndarray:
+        """The same for float32 columns that are made a chunk at a time."""
+        columns = MadeColumns(read, width, np.float32)
+        fitted = self.regression.span.regress(columns, self.chunks)
+        effects = self.normalisation.apply(self.coordinates.coefficients(fitted))
+        return effects.astype(np.float32, copy=False)
+
     def values(self, part: str, effects: np.ndarray) -> np.ndarray:
         """One part in each cell."""
-        return self.loads[part] @ effects[self.spans[part]]
+        own = np.ascontiguousarray(effects[self.spans[part]])
+        return self.loads[part].values(own, slice(0, len(self.mass)))
 
     def fitted(self, effects: np.ndarray, parts: Iterable[str] = ()) -> np.ndarray:
         """The sum of these parts, or of all, in each cell."""
-        return reduce(np.add, (self.values(part, effects) for part in parts or self.loads))
+        first, *others = parts or self.loads
+        fitted = self.values(first, effects)
+        for part in others:
+            fitted += self.values(part, effects)
+        return fitted
 
 
-class PartMoments:
-    """Covariances of the parts, where each cell has this mass."""
-
-    def __init__(self, design: Design, mass: np.ndarray) -> None:
-        self.design, self.mass, self.total = design, mass, float(mass.sum())
-        self.shares = mass / self.total
-        self._means = {part: loads.T @ self.shares for part, loads in design.loads.items()}
-        self._grams: dict[tuple[str, str], sparse.csr_array] = {}
-
-    def mean(self, part: str, effects: np.ndarray) -> np.ndarray:
-        return self._means[part] @ effects[self.design.spans[part]]
-
-    def covariance(self, first: str, second: str, effects: np.ndarray) -> np.ndarray:
-        """For each column of coefficients."""
-        return np.einsum("ij,ij->j", effects, self.half_gradient(first, second, effects))
-
-    def half_gradient(self, first: str, second: str, effects: np.ndarray) -> np.ndarray:
-        """The symmetric A₀ of a covariance, times columns of coefficients."""
-        spans, product = self.design.spans, np.zeros(effects.shape)
-        for left, right in {(first, second), (second, first)}:
-            own, mean = effects[spans[right]], self._means[left][:, None]
-            side = self._gram(left, right) @ own - mean * (self._means[right] @ own)
-            if left != CONTROLS:  # or a form that is zero would be left as pure rounding
-                side -= mean * side.sum(axis=0)
-            product[spans[left]] = side if first == second else side / 2
-        return product
-
-    def form(self, first: str, second: str) -> CoefficientForm:
-        design, normalisation = self.design, self.design.normalisation
-
-        def times(values: np.ndarray) -> np.ndarray:
-            effects = normalisation.apply(values.reshape(design.width, -1))
-            return normalisation.transposed(self.half_gradient(first, second, effects))
-
-        shape = (design.width, design.width)
-        matrix = LinearOperator(shape, matvec=times, matmat=times, rmatmat=times, dtype=float)
-        form = CoefficientForm(design.regression, matrix, coordinates=design.coordinates)
-        form.symmetric = True
-        return form
-
-    def _gram(self, left: str, right: str) -> sparse.csr_array:
-        if (right, left) in self._grams:
-            return self._grams[right, left].T
-        if (left, right) not in self._grams:
-            weighted = sparse.diags(self.shares) @ self.design.loads[right]
-            self._grams[left, right] = sparse.csr_array(self.design.loads[left].T @ weighted)
-        return self._grams[left, right]
-
-
-def _dummies(codes: np.ndarray) -> sparse.csr_array:
-    arrays = np.ones(len(codes)), codes, np.arange(len(codes) + 1)
-    return sparse.csr_array(arrays, shape=(len(codes), int(codes.max()) + 1))
+def _plain_firms(rows: EffectRows) -> np.ndarray | None:
+    """The firm of each level of a crossed id, where those are the second set."""
+    plain, crossed = rows.data.regressors[IDS].sets.get(FIRM), rows.sets[FIRM]
+    if plain is None or WORKER not in rows.sets:
+        return None
+    firms = renumbered(value_of_each(crossed.codes, plain))
+    return firms if firms.max() + 1 < crossed.count else None

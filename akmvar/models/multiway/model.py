@@ -4,6 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
+from akmvar.models.multiway.contrasts import Contrasts
 from akmvar.models.multiway.design import Design
 from akmvar.models.multiway.operators import PairOperators
 from akmvar.models.probe_pairs import Parts, probe_pairs
@@ -12,6 +13,10 @@ from akmvar.runtime import stage
 from akmvar.sample.effect_rows import CONTROLS, FIRM, IDS, WORKER, EffectRows, crossing, screened
 from akmvar.sample.reasons import NOT_LEFT_OUT
 from akmvar.sample.regressors import renumbered
+from akmvar_solvers.crossing import crossed, value_of_each
+from akmvar_solvers.jit import kernel
+
+_LARGEST_FOR_CONTRASTS = 100  # cells in a cluster: larger ones mostly repeat their columns
 
 
 def prunable(rows: EffectRows, design: Design) -> tuple[EffectRows, PairOperators, list[str]]:
@@ -22,8 +27,18 @@ def prunable(rows: EffectRows, design: Design) -> tuple[EffectRows, PairOperator
     """
     first, nested = rows, [WORKER, CONTROLS]
     while True:
-        operators = PairOperators(design)
         with stage("Checking that clusters can be left out"):
+            contrasts, marked = _contrasts(design)
+            if contrasts and not marked.any():
+                unseen = [next(iter(design.loads))] * bool(contrasts.nested_means)
+                return rows, PairOperators(design, contrasts), unseen
+            # Without controls, whatever is singular moves a firm's or a factor's effect.
+            simple = contrasts and CONTROLS not in design.loads and len(nested) == 2
+            if simple and 2 * np.count_nonzero(kept := ~marked[design.cell]) > first.data.rows:
+                rows = screened(rows.keep(kept, NOT_LEFT_OUT))
+                design = Design(rows, False)
+                continue
+            operators = PairOperators(design)
             lost = {
                 p: operators.lost_rows(design.whole.form(p, p))
                 for p in design.loads
@@ -42,9 +57,23 @@ def prunable(rows: EffectRows, design: Design) -> tuple[EffectRows, PairOperator
         design = Design(rows, CONTROLS in design.loads)
 
 
+def _contrasts(design: Design) -> tuple[Contrasts | None, np.ndarray]:
+    """If they suit the design; and the cells in directions that they leave singular."""
+    clusters, none = design.clusters.codes, np.zeros(0, bool)
+    if design.regression.direct or np.bincount(clusters).max() > _LARGEST_FOR_CONTRASTS:
+        return None, none
+    first, levels = next(iter(design.codes.items()))
+    contrasts = Contrasts(design.regression.span, clusters, levels, design.root)
+    if len(contrasts.codes) < 2 or (first != WORKER and contrasts.nested_means):
+        return None, none
+    # The leave-out connected set stays connected without any one worker.
+    safe = design.is_plain and first == WORKER and contrasts.one_spell_each
+    return contrasts, none if safe else contrasts.singular_cells()
+
+
 def distinct_pairs(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    some = np.unique(crossing([first, second]), return_index=True)[1]
-    return first[some], second[some]
+    pair = crossed(first, second)
+    return value_of_each(pair, first), value_of_each(pair, second)
 
 
 class Model:
@@ -56,16 +85,44 @@ class Model:
         self.rows, self.operators, self.lost, self.index = rows, operators, lost, index
         self.design = design = operators.design
         self.mean = np.average(rows.outcome, weights=rows.weights)
-        self.net = rows.outcome - self.mean - (0 if index is None else index)  # by row
-        self.outcome = design.scaled(self.net[:, None])
-        self.effects = design.effects(self.outcome)
-        self.fitted = design.fitted(self.effects)[:, 0]
-        self.rotated = operators.rotate(self.outcome)
-        residuals = self.outcome - (design.root * self.fitted)[:, None]
-        self.residuals = operators.rotate(residuals)
-        # The rotation leaves out what no column of a cluster spans, and what is nested in it.
-        self.unspanned = (residuals - operators.restore(self.residuals))[:, 0]
-        self.nested = (self.outcome - operators.restore(self.rotated))[:, 0] - self.unspanned
+        outcome = self.outcome
+        self.effects = design.effects(outcome)
+        self.rotated = operators.rotate(outcome)
+        self.residuals = operators.rotate(self._residuals(outcome))
+
+    # What follows takes a number for each row or cell, and is quicker made again than kept.
+    @property
+    def net(self) -> np.ndarray:
+        """Each row's outcome, net of its mean and of any `index`."""
+        net = self.rows.outcome - self.mean
+        return net if self.index is None else np.subtract(net, self.index, out=net)
+
+    @property
+    def outcome(self) -> np.ndarray:
+        return self.design.scaled(self.net[:, None])
+
+    @property
+    def fitted(self) -> np.ndarray:
+        return self.design.fitted(self.effects)[:, 0]
+
+    @property
+    def unspanned(self) -> np.ndarray | float:
+        """The part of the outcome that no column of its cluster spans, if a rotation drops it."""
+        if isinstance(self.operators.rotation, Contrasts):
+            return 0.0
+        return (self._residuals(self.outcome) - self.operators.restore(self.residuals))[:, 0]
+
+    @property
+    def nested(self) -> np.ndarray:
+        """The part that its own cluster fits exactly."""
+        nested = self.outcome[:, 0]
+        nested -= self.operators.restore(self.rotated)[:, 0]
+        return np.subtract(nested, self.unspanned, out=nested)
+
+    def _residuals(self, outcome: np.ndarray) -> np.ndarray:
+        fitted = self.fitted
+        fitted *= self.design.root
+        return np.subtract(outcome, fitted[:, None], out=fitted[:, None])
 
     def levels(self, effects: np.ndarray, mean: float = 0.0) -> Parts:
         """Columns of coefficients by set. The first set takes the others' means, and this one."""
@@ -99,7 +156,7 @@ class Model:
     def ids(self) -> dict[str, np.ndarray]:
         """Each cell's worker, if there is one, and its firm, whatever they are crossed with."""
         ids = self.rows.data.regressors[IDS].sets
-        return {part: renumbered(codes[self.design.some_row]) for part, codes in ids.items()}
+        return {part: renumbered(self.design.of_cells(codes)) for part, codes in ids.items()}
 
     @cached_property
     def stayers(self) -> "StayerSpells | None":
@@ -114,15 +171,14 @@ class StayerSpells:
         self._model, design = model, model.design
         worker = design.codes[WORKER]
         spell = crossing([worker, design.clusters.codes])
-        owner = np.empty(spell.max() + 1, worker.dtype)
-        owner[spell] = worker
+        owner = value_of_each(spell, worker)
         staying = (np.bincount(owner) == 1)[owner]
-        self.of_cell = np.argsort(np.argsort(staying, kind="stable"))[spell]
         self.moving, self.workers = int(np.sum(~staying)), owner[staying]
-        self._of_row = self.of_cell[design.cell]
-        self.by_cluster = np.zeros(design.clusters.count, np.int64)  # how many stayers each has
-        some_cell = np.unique(self.of_cell, return_index=True)[1][self.moving :]
-        np.add.at(self.by_cluster, design.clusters.codes[some_cell], 1)
+        place = np.where(staying, self.moving + np.cumsum(staying), np.cumsum(~staying)) - 1
+        self.of_cell = place.astype(np.int32)[spell]
+        clusters = value_of_each(spell, design.clusters.codes)[staying]
+        # How many stayers each has.
+        self.by_cluster = np.bincount(clusters, minlength=design.clusters.count).astype(np.int32)
         self.weight = np.bincount(self.of_cell, design.mass)
 
     def scaled(self, by_cell: np.ndarray) -> np.ndarray:
@@ -131,12 +187,39 @@ class StayerSpells:
 
     def noise(self, left_out: np.ndarray) -> tuple[Spells, np.ndarray]:
         """From the cells' scaled leave-out residuals: the spells, and the movers' own noise."""
-        model, design, spell = self._model, self._model.design, self._of_row
-        weights, own = model.rows.weights, self.scaled(left_out)
-        shift = (left_out + model.unspanned - model.outcome[:, 0]) / design.root
-        deviations = model.net + shift[design.cell] - (own / np.sqrt(self.weight))[spell]
-        others, count = self.weight[spell] - weights, np.bincount(spell)
-        scale = np.divide(weights**2, others, out=np.zeros(len(spell)), where=count[spell] > 1)
-        shown = np.bincount(spell, scale * model.net * deviations)[:, None, None]
-        spells = Spells(self.moving, count, self.weight, shown, model.rows.weighted)
-        return spells, (self.scaled(model.outcome[:, 0]) * own)[: self.moving]
+        model, design = self._model, self._model.design
+        weights, net, own, outcome = (
+            model.rows.weights,
+            model.net,
+            self.scaled(left_out),
+            model.outcome,
+        )
+        levels = self.scaled(outcome[:, 0])
+        shift = np.subtract(left_out, outcome[:, 0], out=outcome[:, 0])
+        shift += model.unspanned
+        shift /= design.root
+        shift -= (own / np.sqrt(self.weight))[self.of_cell]
+        count, shown = np.zeros(len(own), np.int32), np.zeros(len(own))
+        _add_rows(design.cell, self.of_cell, weights, net, shift, self.weight, count, shown)
+        shown[count == 1] = 0
+        spells = Spells(self.moving, count, self.weight, shown[:, None, None], model.rows.weighted)
+        return spells, (levels * own)[: self.moving]
+
+
+@kernel
+def _add_rows(
+    cell: np.ndarray,
+    spell: np.ndarray,
+    weights: np.ndarray,
+    net: np.ndarray,
+    shift: np.ndarray,
+    totals: np.ndarray,
+    count: np.ndarray,
+    shown: np.ndarray,
+) -> None:
+    """`Panel.row_noise`, where a row's deviation is its outcome plus its cell's shift."""
+    for row in range(len(cell)):
+        own = spell[cell[row]]
+        count[own] += 1
+        scale = weights[row] ** 2 / (totals[own] - weights[row])
+        shown[own] += scale * net[row] * (net[row] + shift[cell[row]])

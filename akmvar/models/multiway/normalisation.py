@@ -8,12 +8,12 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from akmvar.errors import InputError
 from akmvar.models.sparse.coordinates import Coordinates
 from akmvar.models.sparse.least_squares import LeastSquares
-from akmvar.sample.regressors import Regressors
+from akmvar.sample.regressors import Regressors, renumbered
+from akmvar_solvers.dummies import Dummies
 from akmvar_solvers.rank import lengths
 
 _MOST_PROBES = 512
@@ -44,13 +44,13 @@ class Normalisation:
             pieces = [self._pieces(earlier, later) for later in own for earlier in range(own[0])]
             known, measure = sparse.hstack(pieces, format="csr"), self._measure(own, mass)
             stage = _Stage(known, free[:, :0], measure)
-            while (found := stage.remainder(self.apply(free))).shape[1] > free.shape[1] - 2:
+            while (found := stage.remainder(self.apply(free))).shape[1] > max(free.shape[1] - 2, 0):
                 if free.shape[1] >= _MOST_PROBES:
                     raise InputError(
                         f"Over {_MOST_PROBES} combinations of three or more sets of effects are "
                         "not identified. Use fewer sets, or coarser ones."
                     )
-                free = np.hstack([free, free_directions(free.shape[1])])
+                free = np.hstack([free, free_directions(max(free.shape[1], 7))])
             self._stages.append(_Stage(known, found, measure) if found.size else stage)
 
     def apply(self, coefficients: np.ndarray) -> np.ndarray:
@@ -59,6 +59,7 @@ class Normalisation:
         return coefficients
 
     def transposed(self, values: np.ndarray) -> np.ndarray:
+        """In place."""
         for stage in reversed(self._stages):
             values = stage.transposed(values)
         return values
@@ -66,12 +67,10 @@ class Normalisation:
     def _pieces(self, first: int, second: int) -> sparse.csr_array:
         """A column for each piece, which is 1 on its levels of one set and -1 on the other's."""
         sizes = np.diff(self._starts)[[first, second]]
-        ends = self._sets[first], self._sets[second] + sizes[0]
-        graph = sparse.coo_array((np.ones(len(ends[0]), bool), ends), shape=(sizes.sum(),) * 2)
-        count, piece = connected_components(graph, directed=False)
+        piece = renumbered(Dummies.of([self._sets[first], self._sets[second]]).components())
         places = np.concatenate([np.arange(*self._starts[i : i + 2]) for i in (first, second)])
         entries = np.repeat([1.0, -1.0], sizes), (places, piece)
-        return sparse.csr_array(entries, shape=(self._width, count))
+        return sparse.csr_array(entries, shape=(self._width, piece.max() + 1))
 
     def _measure(self, own: Sequence[int], mass: np.ndarray) -> sparse.csr_array:
         """Takes coefficients to values whose squares add up to the mass times the sum's square."""
@@ -91,23 +90,28 @@ class _Stage:
     def __init__(
         self, known: sparse.csr_array, found: np.ndarray, measure: sparse.csr_array
     ) -> None:
-        self._measure, self._free = measure, sparse.hstack([known, sparse.csr_array(found)], "csr")
+        self._measured = slice(measure.indices.min(), measure.indices.max() + 1)
+        self._measure = measure[:, self._measured]
+        self._free = sparse.hstack([known, sparse.csr_array(found)], "csr")
         names = [""] * found.shape[1]
         fit = LeastSquares(Regressors({}, measure @ found, names, measure @ known, False))
         self._span, self._coordinates = fit.span, Coordinates(fit)
 
     def apply(self, coefficients: np.ndarray) -> np.ndarray:
-        fitted = self._span.coefficients(self._measure @ coefficients)
-        return coefficients - self._free @ self._coordinates.coefficients(fitted)
+        fitted = self._span.coefficients(self._measure @ coefficients[self._measured])
+        moves = self._coordinates.coefficients(fitted).astype(coefficients.dtype)
+        moved = self._free.astype(coefficients.dtype, copy=False) @ moves
+        return np.subtract(coefficients, moved, out=moved)
 
     def transposed(self, values: np.ndarray) -> np.ndarray:
         right = self._coordinates.transposed(self._free.T @ values)
         solved = self._span.solve(right, self._span.tolerance(right.dtype) * lengths(right))
         rows = slice(0, self._measure.shape[0])
-        return values - self._measure.T @ self._span.fitted(np.ascontiguousarray(solved), rows)
+        values[self._measured] -= self._measure.T @ self._span.fitted(solved, rows)
+        return values
 
     def remainder(self, free: np.ndarray) -> np.ndarray:
         """Independent combinations of free directions that this stage does not yet undo."""
         left = self.apply(free)
-        _, sizes, axes = np.linalg.svd(self._measure @ left, full_matrices=False)
+        _, sizes, axes = np.linalg.svd(self._measure @ left[self._measured], full_matrices=False)
         return left @ (axes[sizes > _REAL] / sizes[sizes > _REAL, None]).T

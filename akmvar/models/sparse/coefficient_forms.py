@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import aslinearoperator
 
-from akmvar.engine.columns import Columns, UnitColumns
+from akmvar.engine.columns import Columns, LeadingColumns, UnitColumns
 from akmvar.engine.operators import Draws, Products
 from akmvar.models.sparse.coordinates import Coordinates, column_scales, null_part
 from akmvar.models.sparse.least_squares import LeastSquares
@@ -80,7 +80,8 @@ class CoefficientForm:
     def totals(self, fitted: np.ndarray, transpose: bool) -> np.ndarray:
         """A₀ `fitted`, or the same with A₀', in the fit's coordinates."""
         matrix = self.matrix.T if transpose else self.matrix
-        return self._coordinates.transposed(matrix @ self._coordinates.coefficients(fitted))
+        totals = np.asarray(matrix @ self._coordinates.coefficients(fitted), float)
+        return self._coordinates.transposed(totals, totals)
 
     def times(self, values: np.ndarray, transpose: bool = False) -> np.ndarray:
         """A `values`, or A' `values`, in the user's rows."""
@@ -172,7 +173,7 @@ class CoefficientOperators(RotatedOperators):
 
     def residuals(self, columns: Columns) -> Callable[[slice], np.ndarray]:
         span = self._leading[0]
-        fitted = self.regress(columns, span)[0].astype(columns.dtype, "C", copy=False)
+        fitted = span.regress(columns, self.layout.chunks).astype(columns.dtype, "C", copy=False)
         return lambda rows: columns[rows] - span.fitted(fitted, rows)
 
     def sketch(self, noise: Columns, rng: np.random.Generator) -> Callable[[slice], Draws]:
@@ -200,9 +201,10 @@ class CoefficientOperators(RotatedOperators):
         transposes: bool = False,
     ) -> Callable[[slice], Products]:
         """Without `transposes`, A V stands in for A'V."""
-        (fitted,) = self.regress(columns, span)
+        fitted = span.regress(columns, self.layout.chunks)
+        leading = fitted[:, : columns.leading] if isinstance(columns, LeadingColumns) else fitted
         solved = [
-            list(responses(forms, fitted, columns.dtype, side))
+            list(responses(forms, leading, columns.dtype, side))
             for side in ([False, True] if transposes else [False])
         ]
         fitted = fitted.astype(columns.dtype, "C", copy=False)

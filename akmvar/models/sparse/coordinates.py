@@ -7,6 +7,7 @@ from scipy import sparse
 
 from akmvar.models.sparse.least_squares import LeastSquares
 from akmvar.models.sparse.span import Span
+from akmvar_solvers.rank import lengths
 
 
 class Coordinates:
@@ -35,10 +36,16 @@ class Coordinates:
         effects, basis = np.split(coordinates, [len(self._scales)])
         return np.vstack([self._scales * (effects - self._shift @ basis), self._terms @ basis])
 
-    def transposed(self, values: np.ndarray) -> np.ndarray:
-        """J' `values`."""
+    def size(self, values: np.ndarray) -> np.ndarray:
+        """The length of each column of J' `values`."""
+        if len(self._terms):
+            return lengths(self.transposed(values))
+        return np.sqrt(np.einsum("ij,ij,i->j", values, values, self._scales[:, 0] ** 2))
+
+    def transposed(self, values: np.ndarray, room: np.ndarray | None = None) -> np.ndarray:
+        """J' `values`, which may be written into `room`."""
         if not len(self._terms):
-            return self._scales * values
+            return np.multiply(self._scales, values, out=room)
         effects, terms = np.split(values, [len(self._scales)])
         effects = self._scales * effects
         return np.vstack([effects, self._terms.T @ terms - self._shift.T @ effects])

@@ -5,13 +5,12 @@ from functools import cached_property
 
 import numpy as np
 
-from akmvar.engine.columns import Columns, UnitColumns
 from akmvar.engine.layout import Layout
 from akmvar.engine.operators import Operators
 from akmvar.errors import InputError
 from akmvar.models.sparse.least_squares import LeastSquares
 from akmvar.models.sparse.rotation import Rotation
-from akmvar.models.sparse.span import Span, identity_minus
+from akmvar.models.sparse.span import identity_minus
 from akmvar.runtime import stage
 from akmvar.sample.regressors import Clusters
 
@@ -60,25 +59,6 @@ class RotatedOperators(Operators):
     @abstractmethod
     def form_blocks(self) -> np.ndarray:
         """Every A_gg, exact and packed, where the operators are direct. Shape (forms, cells)."""
-
-    def regress(self, columns: Columns, *spans: Span) -> list[np.ndarray]:
-        """The coefficients of the columns in each of these rotated regressions."""
-        if isinstance(columns, UnitColumns):
-            crosses = [span.unit_cross(columns.positions) for span in spans]
-            squares = np.ones(columns.width)
-        else:
-            crosses = [np.zeros((span.width, columns.width)) for span in spans]
-            squares = np.zeros(columns.width)
-            for rows in self.layout.chunks:
-                values = columns[rows]
-                squares += np.einsum("ij,ij->j", values, values)
-                for span, cross in zip(spans, crosses, strict=True):
-                    span.add_cross(values, rows.start, cross)
-        sizes = np.sqrt(squares)
-        return [
-            span.solve(cross, span.tolerance(columns.dtype) * sizes, span.precision(columns.dtype))
-            for span, cross in zip(spans, crosses, strict=True)
-        ]
 
 
 def probes(rows: int, count: int = 3) -> np.ndarray:

@@ -64,7 +64,7 @@ class ProjectionOperators(RotatedOperators):
         )
 
     def multiply(self, columns: Columns) -> Callable[[slice], Products]:
-        solved = self.regress(columns, self.span, self._controls)
+        solved = (span.regress(columns, self.layout.chunks) for span in (self.span, self._controls))
         full, controls = (np.ascontiguousarray(part, columns.dtype) for part in solved)
 
         def read(rows: slice) -> Products:

@@ -1,11 +1,13 @@
 """A regression in well-scaled coordinates, seen from its own rows or from rotated ones."""
 
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
 from numpy.typing import DTypeLike
 from scipy import sparse
 
+from akmvar.engine.columns import Columns, UnitColumns
 from akmvar_solvers.dummies import Dummies
 from akmvar_solvers.dummy_equations import DummyEquations
 from akmvar_solvers.inverse import FactoredInverse, compressed
@@ -109,6 +111,21 @@ class Span:
         self.add_cross(np.ascontiguousarray(values), 0, cross)
         accuracy = (tolerance or self.tolerance(values.dtype)) * lengths(values)
         return self.solve(cross, accuracy, self.precision(values.dtype))
+
+    def regress(
+        self, columns: Columns, chunks: Sequence[slice], tolerance: float | None = None
+    ) -> np.ndarray:
+        """The same for columns that come a chunk at a time."""
+        if isinstance(columns, UnitColumns):
+            cross, squares = self.unit_cross(columns.positions), np.ones(columns.width)
+        else:
+            cross, squares = np.zeros((self.width, columns.width)), np.zeros(columns.width)
+            for rows in chunks:
+                values = columns[rows]
+                squares += np.einsum("ij,ij->j", values, values)
+                self.add_cross(values, rows.start, cross)
+        accuracy = (tolerance or self.tolerance(columns.dtype)) * np.sqrt(squares)
+        return self.solve(cross, accuracy, self.precision(columns.dtype))
 
     def project(self, values: np.ndarray) -> np.ndarray:
         return self.fitted(self.coefficients(values), slice(0, len(values)))

@@ -14,9 +14,9 @@ from akmvar.sample.panel.collapsed import Panel
 from akmvar.sample.panel.keys import take
 from akmvar.sample.panel.matches import MatchNumbers, run_offsets
 from akmvar.sample.panel.moments import Moments
-from akmvar.sample.panel.pruning import prune
+from akmvar.sample.panel.selection import leave_out_set
 from akmvar.sample.panel.stages import MatchSums, stages_of
-from akmvar.sample.reasons import CUT_OFF, ONE_ROW, ONLY_LINK, UNCONNECTED, Tally
+from akmvar.sample.reasons import Tally
 from akmvar.sample.rows import Need, need_sets
 
 if TYPE_CHECKING:
@@ -90,7 +90,7 @@ def _select(
     row_matches: list[np.ndarray],
 ) -> Panel:
     order, worker, firm, mover_matches, worker_labels, firm_labels = matches.finish()
-    keep, connected = _leave_out_set(worker, firm, moments.counts(order), mover_matches, tally)
+    keep, connected = leave_out_set(worker, firm, moments.counts(order), mover_matches, tally)
     lost = np.flatnonzero(~keep)
     pruned = MatchSums(worker[lost], firm[lost], *moments.select(order[lost]))
 
@@ -122,47 +122,6 @@ def _select(
         first_seen=None if row_matches else first_seen,
         stages=stages_of(kept, len(offsets) - 1, movers, present, pruned, connected),
     )
-
-
-def _leave_out_set(
-    worker: np.ndarray, firm: np.ndarray, count: np.ndarray, mover_matches: int, tally: Tally
-) -> tuple[np.ndarray, np.ndarray]:
-    """The matches to keep, and the connected firms. Ties in firms go to the set with most rows."""
-    firms = int(firm.max()) + 1
-    if firms == 1:
-        tally.fail("There is only one firm, so firm effects cannot be compared.")
-    if not mover_matches:
-        tally.fail(
-            f"There are no movers: each of the {len(worker):,} workers is seen at just one of "
-            f"the {firms:,} firms, so worker and firm effects cannot be told apart."
-        )
-    offsets = run_offsets(worker[:mover_matches])
-    sets = prune(offsets, firm[:mover_matches], firms)
-    only_link = np.zeros(len(firm), bool)
-    only_link[:mover_matches] = np.repeat(sets.cut, np.diff(offsets))
-    one_row = count == 1
-    one_row[:mover_matches] = False
-
-    size = np.bincount(sets.pruned, minlength=firms)
-    largest = np.flatnonzero(size == size.max())
-    if len(largest) > 1:
-        rows = np.bincount(sets.pruned[firm], count * ~(only_link | one_row), firms)
-        largest = largest[np.argsort(-rows[largest], kind="stable")]
-    keep, connected = np.ones(len(firm), bool), sets.connected == sets.connected[largest[0]]
-    for reason, drop in (
-        (UNCONNECTED, ~connected[firm]),
-        (ONLY_LINK, only_link),
-        (CUT_OFF, (sets.pruned != largest[0])[firm]),
-        (ONE_ROW, one_row),
-    ):
-        tally.counts[reason] += count[keep & drop].sum(dtype=np.int64)
-        keep &= ~drop
-    if size.max() == 1:
-        tally.fail(
-            "The leave-out connected set has only one firm: no two firms stay linked once any "
-            f"one mover is left out (movers: {len(offsets) - 1:,}; firms: {firms:,})."
-        )
-    return keep, connected
 
 
 def _renumber(parts: list[np.ndarray], new: np.ndarray, rows: int) -> np.ndarray:

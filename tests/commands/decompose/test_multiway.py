@@ -61,6 +61,31 @@ def test_four_sets_with_controls(cluster, weights, fit):
     assert sum(row["plug_in"] for row in rows.values()) == close(found["table"]["var_y"])
 
 
+@pytest.mark.parametrize("route", ["iterative"], indirect=True)
+@pytest.mark.parametrize("cluster", CLUSTERS)
+def test_the_route_of_large_panels_equals_refitting(cluster, route):
+    data, options = panel(), {"absorb": "year", "controls": "tenure", "controls_fit": "joint"}
+    found = decompose(
+        data, factors="title", cluster=cluster, weights="weight", se="none", **options
+    )
+    oracle = Multiway(data, SETS, CLUSTERS[cluster], ["year"], ["tenure"], "weight")
+    check(found["components"], oracle)
+
+
+@pytest.mark.parametrize("options", [{"factors": "title"}, {"firm": "firm:period"}])
+def test_sketched_errors_on_the_route_of_large_panels(options, monkeypatch):
+    data = panel(11, firms=10, movers=150, stayers=60)
+    exact = decompose(data, se="debiased,l2co", **options)["components"]
+    monkeypatch.setattr("akmvar_solvers.normal._GROUP", 2)
+    monkeypatch.setattr("akmvar.models.sparse.least_squares.LARGEST_INVERSE", {True: 2})
+    drawn = decompose(data, se="debiased,l2co", draws=256, **options)["components"]
+    for name, record in drawn.items():
+        assert record["estimate"] == pytest.approx(
+            exact[name]["estimate"], abs=4 * record["mc_error"]
+        )
+        assert record["se"] == pytest.approx(exact[name]["se"], rel=0.1)
+
+
 def test_three_sets_in_groups():
     data = panel(1)
     found = decompose(data, factors="title", weights="weight", by="sex,period:region", se="none")
@@ -113,7 +138,8 @@ def test_one_firm_over_many_years_is_one_firm_for_disclosure():
     assert (found["sample"]["firms"], found["sample"]["levels"]) == (4, {"firm": 12})
 
 
-def test_titles_that_nest_in_sectors_rest_on_a_normalisation():
+@pytest.mark.parametrize("route", ["whole", "iterative"], indirect=True)
+def test_titles_that_nest_in_sectors_rest_on_a_normalisation(route):
     data = panel(3)
     data["title"] = data["title"] % 2 + 2 * data["region"]
     found = decompose(data, factors="title", se="debiased")
@@ -184,7 +210,7 @@ def test_the_debiased_error_follows_the_estimate_through_stayers_who_change_titl
             )
 
 
-def test_rows_that_cannot_be_left_out_are_dropped_and_counted():
+def test_rows_that_cannot_be_left_out_are_dropped_and_counted(route):
     data = panel(7)
     first, other = (data["worker"] == w for w in (19, 20))  # two stayers
     data["title"][np.flatnonzero(first)[0]] = 9  # in one cluster

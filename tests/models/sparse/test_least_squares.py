@@ -5,7 +5,7 @@ from scipy.sparse.linalg import spsolve
 
 from akmvar.models.sparse.least_squares import LeastSquares
 from akmvar.sample.regressors import Regressors
-from akmvar_solvers import semidefinite
+from akmvar_solvers import dummy_equations, semidefinite
 from akmvar_solvers.errors import SolverError
 from akmvar_solvers.normal import disjoint_columns
 
@@ -78,6 +78,11 @@ def test_more_terms_than_rows():
     fit = LeastSquares(Regressors({}, terms, list("abcdef")))
     assert (fit.rank, fit.collinear) == (4, list("def"))
     assert fit.leverage_one().all()
+
+
+def limit_iterations(monkeypatch, most):
+    for module in (semidefinite, dummy_equations):
+        monkeypatch.setattr(module, "ITERATIONS", most)
 
 
 def test_a_solve_that_stalls_is_an_error(monkeypatch):

@@ -24,8 +24,9 @@ from akmvar.engine.estimation import FEWEST_DRAWS
 from akmvar.engine.plan import Plan
 from akmvar.errors import InputError
 from akmvar.formula.terms import Factors
-from akmvar.models.multiway.design import Design, PartMoments
+from akmvar.models.multiway.design import Design
 from akmvar.models.multiway.model import Model, prunable
+from akmvar.models.multiway.parts import PartMoments
 from akmvar.models.probe_pairs import Parts
 from akmvar.options import check_choice
 from akmvar.result import raise_each

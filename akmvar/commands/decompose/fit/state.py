@@ -9,9 +9,9 @@ import numpy as np
 from akmvar import __version__
 from akmvar.engine.blocks import exact_blocks
 from akmvar.engine.columns import signs
+from akmvar.engine.estimation import sketch_of
 from akmvar.engine.plan import Plan
 from akmvar.engine.problem import Problem, Target
-from akmvar.engine.sketch import Sketch
 from akmvar.engine.streams import Stream
 from akmvar.errors import InputError
 from akmvar.models.multiway.model import Model
@@ -47,7 +47,7 @@ def probed(model: Model, plan: Plan) -> State:
         blocks = exact_blocks(operators)
     else:
         problem = Problem(model.rotated, model.residuals, [Target(0, 0, 0, False)])
-        blocks = Sketch(operators, problem, plan.seed).extend(plan.draws)
+        blocks = sketch_of(operators, problem, plan.seed).extend(plan.draws)
     left_out = operators.restore(blocks.solve(model.residuals))[:, 0]
     batches = model.probe_pairs(left_out, plan.draws, plan.seed)
     left, right = (

@@ -9,18 +9,19 @@ from akmvar.commands.decompose.budget import check_budget
 from akmvar.commands.decompose.components import component, in_order
 from akmvar.commands.decompose.record import Component
 from akmvar.engine.blocks import Blocks
-from akmvar.engine.columns import DenseColumns
-from akmvar.engine.estimation import FEWEST_DRAWS, Correction
+from akmvar.engine.columns import MadeColumns
+from akmvar.engine.estimation import Correction
+from akmvar.engine.factored_blocks import FactoredBlocks, mean_covariance
 from akmvar.engine.plan import Plan
 from akmvar.engine.problem import Problem, Target
 from akmvar.engine.variances import Variance
 from akmvar.engine.variances.smoothed import warn_if_off
-from akmvar.models.multiway.design import PartMoments
 from akmvar.models.multiway.model import Model
+from akmvar.models.multiway.nested import NestedTerms, nested_terms
 from akmvar.models.multiway.operators import Pair
+from akmvar.models.multiway.parts import PartMoments
 from akmvar.models.network.forms import PAIRS
 from akmvar.models.sparse.coefficient_forms import times_each
-from akmvar.models.sparse.nested_bias import OwnResponses, own_responses
 from akmvar.models.stayers import AddedVariance, Spells, StayersNoise
 from akmvar.sample.effect_rows import CONTROLS, FIRM, WORKER
 
@@ -61,10 +62,11 @@ class PairComponents:
             moments, order, max(len(inferred), 1)
         )
         self._reaching = [i for i, pair in enumerate(order) if set(pair) & set(model.lost)]
-        self._inferred, self._own = len(inferred), list[OwnResponses]()
+        self._inferred = len(inferred)
+        self._own: tuple[Blocks, NestedTerms] | None = None
         if not inferred:
             self.plan = plan = replace(plan, se=())
-        check_budget(operators.layout, model.design.width, plan, len(order))
+        check_budget(operators.layout, model.design.width, plan, len(order), factored=True)
         targets = [Target(form, 0, 0, form < len(inferred)) for form in range(len(order))]
         problem = Problem(
             model.rotated, model.residuals, targets, None, *self._lengths_and_weights()
@@ -75,13 +77,17 @@ class PairComponents:
                 problem, linear=operators.rotate(slopes).T, curvature=2 / moments.total
             )
         self.correction = Correction(operators, problem, plan, self._outside)
-        self.left_out = operators.restore(self.correction.blocks.solve(model.residuals))[:, 0]
         self.plug_in = np.array(
             [moments.covariance(*pair, model.effects)[0] for pair in pairs.values()]
         )
         self.estimates, self.mc_covariance = self._corrected()
         self.records = self._records()
         warn_if_off(self.variances, list(pairs))
+
+    @property
+    def left_out(self) -> np.ndarray:
+        """The cells' scaled leave-out residuals."""
+        return self.operators.restore(self.correction.blocks.solve(self.model.residuals))[:, 0]
 
     @cached_property
     def stayers(self) -> StayersNoise | None:
@@ -96,8 +102,8 @@ class PairComponents:
         if not (self.stayers and spells and self.plan.se):
             return None
         slopes = np.zeros((1, size, len(self.stayers.weight)))
-        for form, products in self._products.items():
-            slopes[0, self.targets.index(form)] = spells.scaled(products[:, 1])[spells.moving :]
+        for form, (_, products) in self._products.items():
+            slopes[0, self.targets.index(form)] = products
         if self._explained is not None:
             scaled = spells.scaled(model.design.root * self._explained)
             slopes[0, -1] = scaled[spells.moving :] / self.operators.moments.total
@@ -135,11 +141,11 @@ class PairComponents:
     def _lengths_and_weights(self) -> tuple[np.ndarray, np.ndarray | None]:
         design, layout = self.model.design, self.operators.layout
         codes, own = design.clusters.codes, np.repeat(self.operators.cluster_codes, layout.sizes)
-        rows = np.bincount(codes[design.cell])
+        rows = np.bincount(self.model.rows.clusters.codes)
         weights = (
             (np.bincount(codes, design.mass) / rows)[own] if self.model.rows.weighted else None
         )
-        return (rows / np.bincount(codes))[own], weights
+        return (rows / np.bincount(codes)).astype(np.float32)[own], weights
 
     @cached_property
     def spell_noise(self) -> tuple[Spells, np.ndarray]:
@@ -147,44 +153,55 @@ class PairComponents:
         return self.model.stayers.noise(self.left_out)
 
     @cached_property
-    def _products(self) -> dict[int, np.ndarray]:
-        """A times the outcome's nested part and its whole, for the inferred forms that reach it."""
+    def _products(self) -> dict[int, tuple[np.ndarray, np.ndarray | None]]:
+        """For the inferred forms that reach the outcome's nested part: A times that part, in the
+        engine's rows, and A times the whole outcome, in the stayers' spells."""
+        model, operators, spells = self.model, self.operators, self.model.stayers
         forms = [form for form in self._reaching if form < self._inferred]
-        values = np.column_stack([self.model.nested, self.model.outcome[:, 0]])
-        if not self.plan.is_exact(self.operators.layout):
-            values = values.astype(np.float32)
-        found = times_each([self.operators.pair_forms[form] for form in forms], values)
-        return dict(zip(forms, found, strict=False))
-
-    def _own_responses(self, blocks: Blocks) -> OwnResponses:
-        """Found once, as the blocks bear only on their Monte Carlo error."""
-        if not self._own:
-            operators, model = self.operators, self.model
-            forms = [operators.pair_forms[form] for form in self._reaching]
-            left_out = operators.restore(blocks.solve(model.residuals))[:, 0]
-            self._own.append(
-                own_responses(operators, forms, model.nested, left_out, self.plan, FEWEST_DRAWS)
+        dtype = np.float64 if self.plan.is_exact(operators.layout) else np.float32
+        values = np.empty((len(model.design.mass), 2), dtype)
+        values[:, 0], values[:, 1] = model.nested, model.outcome[:, 0]
+        found = times_each([operators.pair_forms[form] for form in forms], values)
+        return {
+            form: (
+                operators.rotate(product[:, :1])[:, 0].astype(dtype),
+                spells.scaled(product[:, 1])[spells.moving :] if spells else None,
             )
-        return self._own[0]
+            for form, product in zip(forms, found, strict=False)
+        }
+
+    def _nested_terms(self, blocks: Blocks) -> NestedTerms:
+        if self._own is None or self._own[0] is not blocks:
+            self._own = blocks, nested_terms(self.model, self.operators, self._reaching, blocks)
+        return self._own[1]
 
     def _outside(self, blocks: Blocks) -> np.ndarray:
         """The slope of the estimates in the engine's rows that the nested part gives them."""
-        operators = self.operators
-        outside = np.zeros((self._inferred, operators.layout.rows, 1))
-        if forms := list(self._products):
-            own = operators.rotate(self._own_responses(blocks).responses[: len(forms)].T)
-            dtype = self._products[forms[0]].dtype
-            read = operators.residuals(DenseColumns(blocks.solve(own).astype(dtype)))
-            whole = operators.rotate(np.column_stack([p[:, 0] for p in self._products.values()]))
-            outside[forms, :, 0] = (whole - np.vstack(list(map(read, operators.layout.chunks)))).T
+        operators, forms = self.operators, list(self._products)
+        dtype = self._products[forms[0]][0].dtype if forms else np.float32
+        outside = np.zeros((self._inferred, operators.layout.rows, 1), dtype)
+        if forms:
+            own, chunks = self._nested_terms(blocks).responses, operators.layout.chunks
+            columns = MadeColumns(
+                lambda r: blocks.solve(own[: len(forms), r].T, r), len(forms), dtype
+            )
+            read = operators.residuals(columns)
+            for rows in chunks:
+                whole = np.array([self._products[form][0][rows] for form in forms])
+                outside[forms, rows, 0] = whole - read(rows).T
         return outside
 
     def _corrected(self) -> tuple[np.ndarray, np.ndarray]:
-        bias, noise = self.correction.bias.copy(), self.correction.mc_covariance.copy()
+        correction, blocks = self.correction, self.correction.blocks
+        bias, noise = correction.bias.copy(), correction.mc_covariance.copy()
         if self._reaching:
-            own = self._own_responses(self.correction.blocks)
-            bias[self._reaching] += 2 * own.responses @ self.left_out
-            noise[np.ix_(self._reaching, self._reaching)] += 4 * own.deviations @ own.deviations.T
+            own = self._nested_terms(blocks).by_draw
+            bias[self._reaching] += 2 * own.mean(axis=1)
+            if isinstance(blocks, FactoredBlocks):  # the same draws make both terms
+                draws = blocks.by_draw.copy()
+                draws[self._reaching] += 2 * own
+                noise += mean_covariance(draws) - mean_covariance(blocks.by_draw)
+        self._own = None
         estimates = self.plug_in - bias[self.targets]
         for place, pair in enumerate(self.pairs.values()):
             if set(pair) & set(self.model.design.spanned):

@@ -42,7 +42,7 @@ def export(job: Job, model: Model, correction: Correction, stated: str | None) -
     index = np.zeros(rows.data.rows) if model.index is None else model.index
     if CONTROLS in design.loads:
         index = design.values(CONTROLS, model.effects)[:, 0]
-        index = (index - design.whole.shares @ index)[design.cell]
+        index = (index - design.whole.mean(CONTROLS, model.effects))[design.cell]
     leverage = (_leverages(model, job.plan.seed) / design.mass)[design.cell] * rows.weights
     match = crossing([codes[part] for part in (WORKER, FIRM) if part in codes])
     tables["rows"] = {

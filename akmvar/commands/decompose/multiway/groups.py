@@ -12,7 +12,7 @@ from akmvar.commands.decompose.multiway.components import PairComponents
 from akmvar.commands.decompose.record import Component
 from akmvar.engine.estimation import FEWEST_DRAWS
 from akmvar.io import Batch
-from akmvar.models.multiway.design import PartMoments
+from akmvar.models.multiway.parts import PartMoments
 from akmvar.models.probe_pairs import Parts
 from akmvar.models.stayers import AddedVariance
 

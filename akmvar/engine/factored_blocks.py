@@ -1,0 +1,208 @@
+"""Sketched blocks in which each A_gg is kept as its draws, and never written out.
+
+With factors u_s whose noise is independent of the leverages', A_gg = Σ_st w_st E[u_s u_t'], and
+D_g = M_gg⁻¹ A_gg needs no pairing. A product with D then costs k, and not k², for each draw.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from akmvar.engine.blocks import Blocks
+from akmvar.engine.layout import Layout
+from akmvar.engine.problem import Problem
+from akmvar.runtime import require_memory
+from akmvar_solvers.jit import kernel
+from akmvar_solvers.lanes import accumulate, load, total, zeros
+
+WIDTH = 16  # draws in a line of factors
+
+
+class Line(NamedTuple):
+    read: Callable[[slice], np.ndarray]  # a chunk's factors: (factors, rows, WIDTH) float32
+    weights: np.ndarray  # (forms, factors, factors), symmetric, for the sum over the line's draws
+
+
+def own_products(
+    lines: Sequence[Line],
+    offsets: np.ndarray,
+    rows: slice,
+    forms: Sequence[int],
+    values: np.ndarray,
+) -> np.ndarray:
+    """For each form, A_gg times each column: from (forms, columns, rows) to the same."""
+    values, out = np.ascontiguousarray(values, np.float32), np.zeros(values.shape, np.float32)
+    for line in lines:
+        _times(offsets, line.read(rows), line.weights[list(forms)], values, out)
+    return out
+
+
+def by_draw(
+    line: Line, factors: np.ndarray, offsets: np.ndarray, forms: Sequence[int], sides: np.ndarray
+) -> np.ndarray:
+    """Each draw's term of Σ_g left_g' A_gg right_g, for `sides` of shape (2, forms, rows)."""
+    out = np.zeros((len(forms), WIDTH))
+    _between(offsets, factors, line.weights[list(forms)], sides.astype(np.float32, "C"), out)
+    return out
+
+
+class FactoredBlocks(Blocks):
+    """`m`, `a` and `d` are written out only if they are asked for."""
+
+    def __init__(
+        self, layout: Layout, inverse: np.ndarray, least: np.ndarray, lines: Sequence[Line]
+    ) -> None:
+        self.layout, self.sketched_inverse, self.lines = layout, inverse, lines
+        self.least_eigenvalues = least
+        # What the sketch finds in passing: each target's correction, and the pools' diagonals.
+        self.known: dict[tuple[int, int, int], float] = {}
+        self.by_draw: np.ndarray  # (targets, draws) the corrections from each draw of the factors
+        self.diagonals: dict[int, np.ndarray] = {}
+
+    @cached_property
+    def m(self) -> np.ndarray:  # type: ignore[override]
+        m = np.empty(len(self.inverse))
+        for _, _, cells in self.layout.by_size():
+            values, axes = np.linalg.eigh(self.inverse[cells].astype(float))
+            m[cells] = axes / np.maximum(values, 1)[:, None] @ axes.swapaxes(1, 2)
+        return m
+
+    @cached_property
+    def a(self) -> np.ndarray:  # type: ignore[override]
+        layout, forms = self.layout, len(self.lines[0].weights)
+        advice = "Use the debiased standard error alone."
+        require_memory(16 * (forms + 2) * layout.cells[-1], "Writing out the blocks", advice)
+        a = np.zeros((forms, layout.cells[-1]))
+        for rows in layout.chunks:
+            part, own = layout.part(rows)
+            for line in self.lines:
+                factors = line.read(rows)
+                for _, members, cells in part.by_size():
+                    drawn = factors[:, members]
+                    products = drawn[:, None] @ drawn.swapaxes(-1, -2)
+                    a[:, own.start + cells] += np.tensordot(line.weights, products)
+        return a
+
+    @cached_property
+    def d(self) -> np.ndarray:  # type: ignore[override]
+        d = np.empty_like(self.a)
+        for _, _, cells in self.layout.by_size():
+            d[:, cells] = self.inverse[cells] @ self.a[:, cells]
+        return d
+
+    @property
+    def size(self) -> float:
+        return max(float(np.linalg.norm(each)) for each in self.diagonals.values())
+
+    def scaled(
+        self, forms: Sequence[int], values: np.ndarray, rows: slice, transposed: bool = False
+    ) -> np.ndarray:
+        part, cells = self.layout.part(rows)
+        if transposed:
+            values = part.times(self.inverse[cells], values.T).T
+        values = own_products(self.lines, part.offsets, rows, forms, values)
+        return values if transposed else part.times(self.inverse[cells], values.T).T
+
+    def cluster_means(self, form: int) -> tuple[np.ndarray, np.ndarray]:
+        if form not in self.diagonals:
+            parts = (
+                sum(form_diagonals(line, line.read(rows))[form] for line in self.lines)
+                for rows in self.layout.chunks
+            )
+            self.diagonals[form] = self.layout.cluster_means(np.hstack(list(parts)))
+        return self.least_eigenvalues, self.diagonals[form]
+
+    def corrections(self, problem: Problem) -> np.ndarray:
+        return np.array([self.known[target[:3]] for target in problem.targets])
+
+    def minus(self, other: Blocks) -> Blocks:
+        assert isinstance(other, FactoredBlocks)
+        return self._with([line._replace(weights=-line.weights) for line in other.lines])
+
+    def deflated(self, tops: Mapping[int, tuple[float, np.ndarray]]) -> Blocks:
+        weights = np.zeros((len(self.lines[0].weights), len(tops), len(tops)))
+        for place, (form, (value, _)) in enumerate(tops.items()):
+            weights[form, place, place] = -value / WIDTH
+
+        def read(rows: slice) -> np.ndarray:
+            vectors = np.array([vector[rows] for _, vector in tops.values()], np.float32)
+            return np.repeat(vectors[..., None], WIDTH, axis=2)
+
+        return self._with([Line(read, weights)])
+
+    def _with(self, more: list[Line]) -> Blocks:
+        lines = [*self.lines, *more]
+        return FactoredBlocks(self.layout, self.inverse, self.least_eigenvalues, lines)
+
+
+def mean_covariance(draws: np.ndarray) -> np.ndarray:
+    """Of the means of these rows."""
+    return np.atleast_2d(np.cov(draws)) / draws.shape[1]
+
+
+def form_diagonals(line: Line, factors: np.ndarray) -> np.ndarray:
+    """The line's part of each A's diagonal: (forms, rows)."""
+    products = np.empty((len(factors), *factors.shape[:2]), np.float32)
+    _row_products(factors, products)
+    return np.tensordot(line.weights.astype(np.float32), products)
+
+
+@kernel
+def _row_products(factors: np.ndarray, out: np.ndarray) -> None:
+    for s in range(len(factors)):
+        for t in range(s + 1):
+            for row in range(factors.shape[1]):
+                product = total(load(factors, (s, row, 0)) * load(factors, (t, row, 0)))
+                out[s, t, row] = out[t, s, row] = product
+
+
+@kernel
+def _times(
+    offsets: np.ndarray,
+    factors: np.ndarray,
+    weights: np.ndarray,
+    values: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    drawn = np.empty(factors.shape[1:], np.float32)
+    for form in range(len(weights)):
+        for column in range(values.shape[1]):
+            drawn[:] = 0
+            for s in range(len(factors)):
+                for t in range(len(factors)):
+                    if weights[form, s, t] == 0:
+                        continue
+                    for g in range(len(offsets) - 1):
+                        met = zeros(factors)
+                        for row in range(np.uint64(offsets[g]), np.uint64(offsets[g + 1])):
+                            met += values[form, column, row] * load(factors, (t, row, 0))
+                        met *= weights[form, s, t]
+                        for row in range(np.uint64(offsets[g]), np.uint64(offsets[g + 1])):
+                            accumulate(drawn, (row, 0), met * load(factors, (s, row, 0)))
+            for row in range(len(drawn)):
+                out[form, column, row] += total(load(drawn, (row, 0)))
+
+
+@kernel
+def _between(
+    offsets: np.ndarray,
+    factors: np.ndarray,
+    weights: np.ndarray,
+    sides: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    for form in range(len(weights)):
+        for s in range(len(factors)):
+            for t in range(len(factors)):
+                if weights[form, s, t] == 0:
+                    continue
+                summed = zeros(factors)
+                for g in range(len(offsets) - 1):
+                    left = right = zeros(factors)
+                    for row in range(np.uint64(offsets[g]), np.uint64(offsets[g + 1])):
+                        left += sides[0, form, row] * load(factors, (s, row, 0))
+                        right += sides[1, form, row] * load(factors, (t, row, 0))
+                    summed += left * right
+                accumulate(out, (form, 0), weights[form, s, t] * summed)

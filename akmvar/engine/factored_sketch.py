@@ -1,0 +1,192 @@
+"""A sketch for designs with many forms or large blocks, which keeps only each M_gg⁻¹ written out.
+
+The inverse is that of `sketch.py`. Each A_gg has draws of its own, half as many.
+"""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from akmvar.engine.blocks import exact_blocks
+from akmvar.engine.columns import GaussianColumns
+from akmvar.engine.factored_blocks import (
+    WIDTH,
+    FactoredBlocks,
+    Line,
+    by_draw,
+    form_diagonals,
+    mean_covariance,
+    own_products,
+)
+from akmvar.engine.operators import Operators
+from akmvar.engine.problem import Problem
+from akmvar.engine.sketch import LEAST_FLOAT32_BLOCK, check_scale
+from akmvar.engine.streams import Stream
+from akmvar.engine.wishart import add_inverses
+from akmvar.errors import InputError
+from akmvar.runtime import map_tasks, stage
+from akmvar_solvers.lanes import lanes_of
+
+_DRAWS = (32, 48, 64, 96, 128)  # in a batch, for the leverages
+_SPARE_DRAWS = 12  # beyond a block's rows, with which its inverse has a finite fourth moment
+
+
+class FactoredOperators(Operators):
+    """Solves give coefficients, which take far less room than rows do."""
+
+    factors: int
+
+    @property
+    @abstractmethod
+    def pair_weights(self) -> np.ndarray:
+        """(forms, factors, factors), symmetric: A_gg = Σ_st weights[f, s, t] E[u_s u_t']."""
+
+    @abstractmethod
+    def fit(self, noise: GaussianColumns) -> np.ndarray:
+        """The coefficients of P times the noise."""
+
+    @abstractmethod
+    def factor(self, index: int, rng: np.random.Generator, dtype: type) -> np.ndarray:
+        """Those of `WIDTH` draws of one factor. The same stream gives the same draws to each."""
+
+    @abstractmethod
+    def fitted(self, coefficients: np.ndarray, rows: slice) -> np.ndarray:
+        """A chunk of the columns that have these coefficients."""
+
+
+class FactoredSketch:
+    """As `Sketch`. `factors[line][s]` holds coefficients."""
+
+    def __init__(self, operators: FactoredOperators, problem: Problem, seed: int) -> None:
+        check_scale(problem.outcomes)
+        self.operators, self.problem, self._seed = operators, problem, seed
+        sizes = operators.layout.sizes
+        # The narrowest batch that leaves few rows in blocks too large for it.
+        fits = [p for p in _DRAWS if sizes[sizes > p - _SPARE_DRAWS].sum() <= WIDTH]
+        self._width = fits[0] if fits else _DRAWS[-1]
+        self._oversize = np.flatnonzero(sizes > self._width - _SPARE_DRAWS)
+        self._solved = exact_blocks(operators, self._oversize) if self._oversize.size else None
+        self._start(np.float32)
+
+    def _start(self, dtype: type) -> None:
+        self.dtype, self.draws, self.factors = dtype, 0, list[list[np.ndarray]]()
+        self._inverse = np.zeros(self.operators.layout.cells[-1], dtype)
+        self._largest = np.zeros(self.operators.layout.clusters)
+        self._noise = np.zeros((len(self.problem.targets),) * 2)
+
+    def _lines(self) -> list[Line]:
+        weights = self.operators.pair_weights / (WIDTH * len(self.factors))
+        return [Line(Stacked(self.operators.fitted, own), weights) for own in self.factors]
+
+    def extend(self, draws: int) -> FactoredBlocks:
+        self._inverse *= self.draws // self._width
+        while self.draws < draws:
+            self._add_batch()
+        batches, layout = self.draws // self._width, self.operators.layout
+        self._inverse /= batches
+        least = batches / np.maximum(self._largest, batches)
+        if self._solved is not None:
+            self._inverse[layout.cells_of(self._oversize)] = self._solved.inverse
+            least[self._oversize] = self._solved.least_eigenvalues
+        if self.dtype is np.float32 and least.min() < LEAST_FLOAT32_BLOCK:
+            self._start(np.float64)
+            return self.extend(draws)
+        if not least.min() > 0:
+            raise InputError(
+                "the regression loses rank when one of its clusters is left out, "
+                "so no leave-cluster-out estimate exists"
+            )
+        blocks = FactoredBlocks(layout, self._inverse, least, self._lines())
+        self._correct(blocks)
+        return blocks
+
+    def _add_batch(self) -> None:
+        operators, batch, count = self.operators, self.draws // self._width, self._width // WIDTH
+        # A task is a line of draws, for the leverages or for one factor.
+        tasks = [np.array([batch * count + line, -1]) for line in range(count)]
+        new = range(len(self.factors), max((self.draws + self._width) // (2 * WIDTH), batch + 1))
+        tasks += [np.array([line, index]) for line in new for index in range(operators.factors)]
+        shared = [operators, self._seed, self.dtype]
+        solved = [
+            part["coefficients"] for part in map_tasks("Sketching leverages", _task, shared, tasks)
+        ]
+        for first in range(count, len(solved), operators.factors):
+            self.factors.append(solved[first : first + operators.factors])
+        noises = [_noise(self._seed, int(line), self.dtype) for line, _ in tasks[:count]]
+        lines = self._lines()
+
+        def add(rows: slice) -> np.ndarray:
+            fitted = np.hstack([operators.fitted(each, rows) for each in solved[:count]])
+            residual = np.hstack([noise[rows] for noise in noises])
+            residual -= fitted
+            return self._add_chunk(rows, residual, fitted, lines)
+
+        with stage("Inverting the blocks"):
+            influence = np.sum(operators.layout.each_chunk(add), axis=0)
+        self._noise += np.atleast_2d(np.cov(influence)) * self._width
+        self.draws += self._width
+
+    def _add_chunk(
+        self, rows: slice, residual: np.ndarray, fitted: np.ndarray, lines: list[Line]
+    ) -> np.ndarray:
+        layout, problem, most = self.operators.layout, self.problem, self._width - _SPARE_DRAWS
+        (part, cells), (forms, xs, ys) = layout.part(rows), problem.target_table.T
+        pulls = own_products(lines, part.offsets, rows, forms, problem.outcomes[rows].T[ys, None])
+        scores = np.ascontiguousarray(problem.residuals[rows].T[xs], np.float32), pulls[:, 0]
+        inverse, largest = np.zeros(part.cells[-1], self.dtype), np.zeros(part.clusters)
+        influence = np.zeros((len(forms), self._width))
+        room = np.empty((most, most)), np.empty((most, self._width), self.dtype)
+        out = inverse, largest, influence
+        add_inverses(part.offsets, residual, fitted, lanes_of(fitted), *room, scores, out)
+        self._inverse[cells] += inverse
+        self._largest[layout.clusters_in(rows)] += largest
+        return influence
+
+    def _correct(self, blocks: FactoredBlocks) -> None:
+        problem, layout = self.problem, blocks.layout
+        forms, xs, ys = problem.target_table.T
+        diagonals = np.zeros((self.operators.forms, layout.clusters), np.float32)
+
+        def terms(rows: slice) -> np.ndarray:
+            part = layout.part(rows)[0]
+            left_out, found = blocks.solve(problem.residuals[rows], rows), []
+            sides = np.array([left_out.T[xs], problem.outcomes[rows].T[ys]])
+            for line in blocks.lines:
+                factors = line.read(rows)
+                found.append(by_draw(line, factors, part.offsets, forms, sides))
+                own = part.cluster_means(form_diagonals(line, factors))
+                diagonals[:, layout.clusters_in(rows)] += own
+            return np.hstack(found)
+
+        sums = np.sum(layout.each_chunk(terms), axis=0)
+        blocks.by_draw = sums * sums.shape[1]
+        batches = self.draws // self._width
+        self.mc_covariance = self._noise / batches**2 + mean_covariance(blocks.by_draw)
+        blocks.known = dict(zip((t[:3] for t in problem.targets), sums.sum(axis=1), strict=True))
+        blocks.diagonals = dict(enumerate(diagonals))
+
+
+class Stacked(NamedTuple):
+    """A line's factors, in the rows that `fitted` makes of their coefficients."""
+
+    fitted: Callable[[np.ndarray, slice], np.ndarray]
+    coefficients: list[np.ndarray]
+
+    def __call__(self, rows: slice) -> np.ndarray:
+        return np.array([self.fitted(each, rows) for each in self.coefficients], np.float32)
+
+
+def _noise(seed: int, line: int, dtype: type) -> GaussianColumns:
+    return GaussianColumns((seed, Stream.LEVERAGES, line), WIDTH, dtype)
+
+
+def _task(
+    operators: FactoredOperators, seed: int, dtype: type, task: np.ndarray
+) -> dict[str, np.ndarray]:
+    line, index = map(int, task)
+    if index < 0:
+        return {"coefficients": operators.fit(_noise(seed, line, dtype))}
+    rng = np.random.default_rng([seed, Stream.FORMS, line])
+    return {"coefficients": operators.factor(index, rng, dtype)}
