@@ -22,10 +22,10 @@ FEWEST_DRAWS, MOST_DRAWS = 32, 2048
 SHARE_OF_SE, SHARE_OF_CORRECTION = 0.25, 0.01  # the Monte Carlo error at which drawing stops
 
 
-def sketch_of(operators: Operators, problem: Problem, seed: int) -> Sketch | FactoredSketch:
+def sketch_of(operators: Operators, problem: Problem, plan: Plan) -> Sketch | FactoredSketch:
     if isinstance(operators, FactoredOperators):
-        return FactoredSketch(operators, problem, seed)
-    return Sketch(operators, problem, seed)
+        return FactoredSketch(operators, problem, plan.seed, bool(plan.se))
+    return Sketch(operators, problem, plan.seed)
 
 
 class Correction:
@@ -53,7 +53,7 @@ class Correction:
             self._adopt(exact_blocks(operators))
         else:
             release_memory()
-            self._sketch = sketch_of(operators, problem, plan.seed)
+            self._sketch = sketch_of(operators, problem, plan)
             self._adopt(self._sketch.extend(plan.draws or FEWEST_DRAWS))
         self._compute(Cost.SOLVES)
         while self._draw_more():
@@ -122,6 +122,8 @@ class Correction:
         reported = self.problem.reporting
         errors = np.sqrt(np.abs(np.diag(reported @ self.mc_covariance @ reported.T)))
         goal = SHARE_OF_CORRECTION * abs(reported @ self.bias)
+        if self.problem.bounds is not None:
+            goal = np.maximum(goal, np.sqrt(goal[np.array(self.problem.bounds)].prod(axis=1)))
         goal[with_se] = SHARE_OF_SE * np.sqrt(variance[with_se])
         if with_se.any():  # a correction near zero must not ask for more than its siblings
             goal = np.maximum(goal, goal[with_se].min())

@@ -78,16 +78,12 @@ class FactoredBlocks(Blocks):
         for rows in layout.chunks:
             part, own = layout.part(rows)
             for line in self.lines:
-                factors = line.read(rows)
-                for _, members, cells in part.by_size():
-                    drawn = factors[:, members]
-                    products = drawn[:, None] @ drawn.swapaxes(-1, -2)
-                    a[:, own.start + cells] += np.tensordot(line.weights, products)
+                a[:, own] += written_out(line, line.read(rows), part)
         return a
 
     @cached_property
     def d(self) -> np.ndarray:  # type: ignore[override]
-        d = np.empty_like(self.a)
+        d = np.empty(self.a.shape)
         for _, _, cells in self.layout.by_size():
             d[:, cells] = self.inverse[cells] @ self.a[:, cells]
         return d
@@ -102,7 +98,11 @@ class FactoredBlocks(Blocks):
         part, cells = self.layout.part(rows)
         if transposed:
             values = part.times(self.inverse[cells], values.T).T
-        values = own_products(self.lines, part.offsets, rows, forms, values)
+        if "a" in vars(self):
+            pairs = zip(forms, values, strict=True)
+            values = np.array([part.times(self.a[form, cells], own.T).T for form, own in pairs])
+        else:
+            values = own_products(self.lines, part.offsets, rows, forms, values)
         return values if transposed else part.times(self.inverse[cells], values.T).T
 
     def cluster_means(self, form: int) -> tuple[np.ndarray, np.ndarray]:
@@ -144,18 +144,26 @@ def mean_covariance(draws: np.ndarray) -> np.ndarray:
 
 def form_diagonals(line: Line, factors: np.ndarray) -> np.ndarray:
     """The line's part of each A's diagonal: (forms, rows)."""
-    products = np.empty((len(factors), *factors.shape[:2]), np.float32)
-    _row_products(factors, products)
+    return written_out(line, factors, Layout(np.arange(factors.shape[1] + 1)))
+
+
+def written_out(line: Line, factors: np.ndarray, layout: Layout) -> np.ndarray:
+    """The line's part of each A_gg in a chunk, packed."""
+    products = np.empty((len(factors), len(factors), layout.cells[-1]), np.float32)
+    _cell_products(layout.offsets, factors, products)
     return np.tensordot(line.weights.astype(np.float32), products)
 
 
 @kernel
-def _row_products(factors: np.ndarray, out: np.ndarray) -> None:
-    for s in range(len(factors)):
-        for t in range(s + 1):
-            for row in range(factors.shape[1]):
-                product = total(load(factors, (s, row, 0)) * load(factors, (t, row, 0)))
-                out[s, t, row] = out[t, s, row] = product
+def _cell_products(offsets: np.ndarray, factors: np.ndarray, out: np.ndarray) -> None:
+    cell = 0
+    for g in range(len(offsets) - 1):
+        for i in range(offsets[g], offsets[g + 1]):
+            for j in range(offsets[g], offsets[g + 1]):
+                for s in range(len(factors)):
+                    for t in range(len(factors)):
+                        out[s, t, cell] = total(load(factors, (s, i, 0)) * load(factors, (t, j, 0)))
+                cell += 1
 
 
 @kernel

@@ -1,6 +1,7 @@
 """A sketch for designs with many forms or large blocks, which keeps only each M_gg⁻¹ written out.
 
-The inverse is that of `sketch.py`. Each A_gg has draws of its own, half as many.
+The inverse is that of `sketch.py`. Each A_gg has draws of its own: as many if it is written
+out, and else half.
 """
 
 from abc import abstractmethod
@@ -19,17 +20,19 @@ from akmvar.engine.factored_blocks import (
     form_diagonals,
     mean_covariance,
     own_products,
+    written_out,
 )
 from akmvar.engine.operators import Operators
 from akmvar.engine.problem import Problem
 from akmvar.engine.sketch import LEAST_FLOAT32_BLOCK, check_scale
 from akmvar.engine.streams import Stream
-from akmvar.engine.wishart import add_inverses
+from akmvar.engine.wishart import inverses
 from akmvar.errors import InputError
 from akmvar.runtime import map_tasks, stage
 from akmvar_solvers.lanes import lanes_of
 
 _DRAWS = (32, 48, 64, 96, 128)  # in a batch, for the leverages
+_SMALL = 3  # cells of a block for each row
 _SPARE_DRAWS = 12  # beyond a block's rows, with which its inverse has a finite fourth moment
 
 
@@ -45,7 +48,13 @@ class FactoredOperators(Operators):
 
     @abstractmethod
     def fit(self, noise: GaussianColumns) -> np.ndarray:
-        """The coefficients of P times the noise."""
+        """What `split` needs of the noise's coefficients."""
+
+    @abstractmethod
+    def split(
+        self, fit: np.ndarray, noise: np.ndarray, rows: slice
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """A chunk of the noise r, as Mr and P̃r."""
 
     @abstractmethod
     def factor(self, index: int, rng: np.random.Generator, dtype: type) -> np.ndarray:
@@ -59,7 +68,9 @@ class FactoredOperators(Operators):
 class FactoredSketch:
     """As `Sketch`. `factors[line][s]` holds coefficients."""
 
-    def __init__(self, operators: FactoredOperators, problem: Problem, seed: int) -> None:
+    def __init__(
+        self, operators: FactoredOperators, problem: Problem, seed: int, with_se: bool
+    ) -> None:
         check_scale(problem.outcomes)
         self.operators, self.problem, self._seed = operators, problem, seed
         sizes = operators.layout.sizes
@@ -68,6 +79,8 @@ class FactoredSketch:
         self._width = fits[0] if fits else _DRAWS[-1]
         self._oversize = np.flatnonzero(sizes > self._width - _SPARE_DRAWS)
         self._solved = exact_blocks(operators, self._oversize) if self._oversize.size else None
+        # Standard errors take many products with small blocks, which then pay for writing out.
+        self._written = with_se and operators.layout.cells[-1] <= _SMALL * operators.layout.rows
         self._start(np.float32)
 
     def _start(self, dtype: type) -> None:
@@ -81,11 +94,13 @@ class FactoredSketch:
         return [Line(Stacked(self.operators.fitted, own), weights) for own in self.factors]
 
     def extend(self, draws: int) -> FactoredBlocks:
-        self._inverse *= self.draws // self._width
+        if self.draws > self._width:
+            self._inverse *= self.draws // self._width
         while self.draws < draws:
             self._add_batch()
         batches, layout = self.draws // self._width, self.operators.layout
-        self._inverse /= batches
+        if batches > 1:
+            self._inverse /= batches
         least = batches / np.maximum(self._largest, batches)
         if self._solved is not None:
             self._inverse[layout.cells_of(self._oversize)] = self._solved.inverse
@@ -106,7 +121,8 @@ class FactoredSketch:
         operators, batch, count = self.operators, self.draws // self._width, self._width // WIDTH
         # A task is a line of draws, for the leverages or for one factor.
         tasks = [np.array([batch * count + line, -1]) for line in range(count)]
-        new = range(len(self.factors), max((self.draws + self._width) // (2 * WIDTH), batch + 1))
+        each = WIDTH if self._written else 2 * WIDTH
+        new = range(len(self.factors), max((self.draws + self._width) // each, batch + 1))
         tasks += [np.array([line, index]) for line in new for index in range(operators.factors)]
         shared = [operators, self._seed, self.dtype]
         solved = [
@@ -118,9 +134,10 @@ class FactoredSketch:
         lines = self._lines()
 
         def add(rows: slice) -> np.ndarray:
-            fitted = np.hstack([operators.fitted(each, rows) for each in solved[:count]])
-            residual = np.hstack([noise[rows] for noise in noises])
-            residual -= fitted
+            parts = (
+                operators.split(fit, r[rows], rows) for fit, r in zip(solved, noises, strict=False)
+            )
+            residual, fitted = map(np.hstack, zip(*parts, strict=True))
             return self._add_chunk(rows, residual, fitted, lines)
 
         with stage("Inverting the blocks"):
@@ -134,12 +151,14 @@ class FactoredSketch:
         layout, problem, most = self.operators.layout, self.problem, self._width - _SPARE_DRAWS
         (part, cells), (forms, xs, ys) = layout.part(rows), problem.target_table.T
         pulls = own_products(lines, part.offsets, rows, forms, problem.outcomes[rows].T[ys, None])
-        scores = np.ascontiguousarray(problem.residuals[rows].T[xs], np.float32), pulls[:, 0]
+        scales = 1 / self.operators.unexplained[rows].astype(float)
+        errors = np.ascontiguousarray(problem.residuals[rows].T[xs], np.float32)
+        scores = scales, errors, pulls[:, 0] * scales.astype(np.float32)
         inverse, largest = np.zeros(part.cells[-1], self.dtype), np.zeros(part.clusters)
         influence = np.zeros((len(forms), self._width))
         room = np.empty((most, most)), np.empty((most, self._width), self.dtype)
         out = inverse, largest, influence
-        add_inverses(part.offsets, residual, fitted, lanes_of(fitted), *room, scores, out)
+        inverses(part.offsets, residual, fitted, lanes_of(fitted), *room, scores, out)
         self._inverse[cells] += inverse
         self._largest[layout.clusters_in(rows)] += largest
         return influence
@@ -149,13 +168,18 @@ class FactoredSketch:
         forms, xs, ys = problem.target_table.T
         diagonals = np.zeros((self.operators.forms, layout.clusters), np.float32)
 
+        if self._written:
+            blocks.a = np.zeros((self.operators.forms, layout.cells[-1]), np.float32)
+
         def terms(rows: slice) -> np.ndarray:
-            part = layout.part(rows)[0]
+            part, cells = layout.part(rows)
             left_out, found = blocks.solve(problem.residuals[rows], rows), []
             sides = np.array([left_out.T[xs], problem.outcomes[rows].T[ys]])
             for line in blocks.lines:
                 factors = line.read(rows)
                 found.append(by_draw(line, factors, part.offsets, forms, sides))
+                if self._written:
+                    blocks.a[:, cells] += written_out(line, factors, part)
                 own = part.cluster_means(form_diagonals(line, factors))
                 diagonals[:, layout.clusters_in(rows)] += own
             return np.hstack(found)

@@ -107,7 +107,12 @@ class Layout:
 
     def cluster_sums(self, values: np.ndarray) -> np.ndarray:
         """Sums over each cluster's rows, along the last axis."""
-        return values if self.scalar else np.add.reduceat(values, self.offsets[:-1], axis=-1)
+        if self.scalar:
+            return values
+        sums = np.empty((*values.shape[:-1], self.clusters))
+        rows = np.ascontiguousarray(values).reshape(-1, self.rows)
+        _sum(self.offsets, rows, sums.reshape(-1, self.clusters))
+        return sums
 
     def cluster_means(self, values: np.ndarray) -> np.ndarray:
         return values if self.scalar else self.cluster_sums(values) / self.sizes
@@ -153,20 +158,35 @@ def _ranges(starts: np.ndarray, stops: np.ndarray) -> np.ndarray:
 
 
 @kernel
+def _sum(offsets: np.ndarray, values: np.ndarray, out: np.ndarray) -> None:
+    for cluster in range(len(offsets) - 1):
+        first, last = np.uint64(offsets[cluster]), np.uint64(offsets[cluster + 1])
+        for line in range(len(values)):
+            total = 0.0
+            for row in range(first, last):
+                total += values[line, row]
+            out[line, cluster] = total
+
+
+@kernel
 def _times(
     offsets: np.ndarray, packed: np.ndarray, columns: np.ndarray, transposed: bool, out: np.ndarray
 ) -> None:
-    for column in range(len(columns)):
-        cell, values = np.uint64(0), columns[column]
-        for cluster in range(len(offsets) - 1):
-            first, size = (
-                np.uint64(offsets[cluster]),
-                np.uint64(offsets[cluster + 1] - offsets[cluster]),
-            )
-            along, across = (size, np.uint64(1)) if transposed else (np.uint64(1), size)
-            for i in range(size):
-                product = 0.0
-                for j in range(size):
-                    product += packed[cell + i * across + j * along] * values[first + j]
-                out[column, first + i] = product
-            cell += size * size
+    cell = np.uint64(0)
+    for cluster in range(len(offsets) - 1):
+        first = np.uint64(offsets[cluster])
+        size = np.uint64(offsets[cluster + 1]) - first
+        along, across = (size, np.uint64(1)) if transposed else (np.uint64(1), size)
+        if size == 1:  # most are, and loops would cost far more than their product
+            for column in range(len(columns)):
+                out[column, first] = packed[cell] * columns[column, first]
+        else:
+            for column in range(len(columns)):
+                for i in range(size):
+                    product = 0.0
+                    for j in range(size):
+                        product += (
+                            packed[cell + i * across + j * along] * columns[column, first + j]
+                        )
+                    out[column, first + i] = product
+        cell += size * size

@@ -33,6 +33,8 @@ class Problem:
     # Where what is reported for a target is a combination of targets: (targets, targets).
     # The Monte Carlo error of that combination then decides when drawing stops.
     reported: np.ndarray | None = None
+    # For each target, the two whose corrections bound its own, as variances do a covariance.
+    bounds: Sequence[tuple[int, int]] | None = None
     # Further statistics of the first target's Y, as their slopes at the fitted values. The kinds
     # that can give their covariances with the targets list them after the targets.
     linear: np.ndarray | None = None  # (statistics, rows)
@@ -52,7 +54,9 @@ class Problem:
 
     def with_se(self) -> "Problem":
         """The same outcomes, and only the targets that have a standard error."""
-        return replace(self, targets=[t for t in self.targets if t.with_se], reported=None)
+        return replace(
+            self, targets=[t for t in self.targets if t.with_se], reported=None, bounds=None
+        )
 
     @property
     def target_table(self) -> np.ndarray:

@@ -21,22 +21,22 @@ def least_pivots(
 
 
 @kernel
-def add_inverses(
+def inverses(
     offsets: np.ndarray,
     residual: np.ndarray,
     fitted: np.ndarray,
     lanes: np.ndarray,
     root: np.ndarray,
     solved: np.ndarray,
-    scores: tuple[np.ndarray, np.ndarray],
+    scores: tuple[np.ndarray, np.ndarray, np.ndarray],
     out: tuple[np.ndarray, np.ndarray, np.ndarray],
 ) -> None:
-    """Add I + (p - k - 1)/p M̂⁻¹P̂, made symmetric, for the clusters that `root` has room for.
+    """Write (I + (p - k - 1)/p M̂⁻¹P̂) C⁻¹, made symmetric, for the clusters that fit in `root`.
 
-    `scores` holds each target's MX and A_gg Y. `out` takes the packed inverses, their largest
-    eigenvalues, and each draw's influence on each target's correction.
+    `scores` holds C⁻¹, and each target's MX and C⁻¹ A_gg Y. `out` takes the packed inverses, their
+    largest eigenvalues, and each draw's influence on each target's correction.
     """
-    (errors, pulls), (inverse, largest, influence) = scores, out
+    (scales, errors, pulls), (inverse, largest, influence) = scores, out
     draws, cell = residual.shape[1], 0
     work, met = np.empty((3, len(root))), np.empty((3, draws), residual.dtype)
     for g in range(len(largest)):
@@ -51,11 +51,12 @@ def add_inverses(
         scale, block = (draws - k - 1) / draws, inverse[cell - k * k : cell]
         for i in range(k):
             for j in range(i + 1):
-                products = zeros(fitted)
+                below = above = zeros(fitted)
                 for at in lanes:
-                    products += load(solved, (i, at)) * load(fitted, (first + j, at))
-                    products += load(solved, (j, at)) * load(fitted, (first + i, at))
-                block[i * k + j] += (i == j) + scale * total(products) / 2
+                    below += load(solved, (i, at)) * load(fitted, (first + j, at))
+                    above += load(solved, (j, at)) * load(fitted, (first + i, at))
+                products = total(below * scales[first + j] + above * scales[first + i])
+                block[i * k + j] = (i == j) * scales[first + i] + scale * products / 2
                 block[j * k + i] = block[i * k + j]
         largest[g] = _largest(block, k, work)
         for target in range(len(influence)):

@@ -12,20 +12,19 @@ from akmvar.formula.terms import Factors, Terms
 from akmvar.io import Batch, Source
 from akmvar.sample import reasons
 from akmvar.sample.panel.chunks import PanelColumns
-from akmvar.sample.panel.moments import Moments
-from akmvar.sample.panel.selection import leave_out_set
-from akmvar.sample.panel.stages import MatchSums, Stages, continued, stages_of
+from akmvar.sample.panel.selection import leave_out_set, trimmed_set
+from akmvar.sample.panel.stages import Stage, Stages
 from akmvar.sample.regression import RegressionData, gather
-from akmvar.sample.regressors import Clusters, Regressors, in_one_cluster, renumbered
+from akmvar.sample.regressors import Clusters, Regressors, in_one_cluster, nested, renumbered
 from akmvar.sample.rows import Need, need_sets, need_terms
-from akmvar_solvers.crossing import crossed, value_of_each
+from akmvar_solvers.crossing import crossed, in_use, value_of_each
 
 WORKER, FIRM, CONTROLS, IDS = "worker", "firm", "controls", "ids"
 
 
 @dataclass(frozen=True)
 class EffectRows:
-    """`data` holds the outcome and weights, the controls and plain ids, and the clusters and sets.
+    """`data` holds the outcome, any weights, the controls and plain ids, the clusters and sets.
 
     The sets are those whose moments are wanted: workers if there are any, firms, and factors.
     """
@@ -41,7 +40,8 @@ class EffectRows:
 
     @property
     def weights(self) -> np.ndarray:
-        return self.data.numbers[:, 1]
+        numbers = self.data.numbers
+        return numbers[:, 1] if self.weighted else np.broadcast_to(1.0, len(numbers))
 
     @property
     def controls(self) -> Regressors:
@@ -58,6 +58,14 @@ class EffectRows:
     @cached_property
     def sets(self) -> dict[str, Clusters]:
         return {each.name: each for each in self.data.clusters[1:]}
+
+    @cached_property
+    def has_crossed_firms(self) -> bool:
+        """Beside workers. A fit that was saved has forgotten."""
+        ids = self.data.regressors.get(IDS)
+        if ids is None or WORKER not in self.sets:
+            return False
+        return bool(in_use(ids.sets[FIRM]).sum() < self.sets[FIRM].count)
 
     def keep(self, mask: np.ndarray, reason: str) -> "EffectRows":
         return replace(self, data=self.data.keep(mask, reason))
@@ -95,7 +103,6 @@ def read_effect_rows(
     )
     codes, values, units = arrays[: len(ids)], arrays[len(ids)], arrays[len(ids) + 1 :]
     outcome = np.log(values[0]) if columns.log else values[0]
-    weights = values[1] if columns.weights else np.ones(len(outcome))
     uncrossed = {name: own[0] for name, own in zip(plain, units, strict=False)}
     if column:
         groupings = [Clusters(level, units[-1][0], column.levels[0])]
@@ -108,7 +115,7 @@ def read_effect_rows(
     ]
     effects = dict(zip(absorbed.names, levels, strict=True))
     data = RegressionData(
-        np.array([outcome, weights]).T,
+        np.array([outcome, *values[1:]]).T,
         list(columns.outcomes),
         {
             CONTROLS: Regressors(effects, matrix.T, terms.names, errors=errors),
@@ -130,7 +137,7 @@ def crossing(sets: Sequence[np.ndarray]) -> np.ndarray:
     """Codes for the combinations of levels, in the order of the first set and then the next."""
     combined = renumbered(sets[0]).astype(np.int32, copy=False)
     for codes in sets[1:]:
-        if len(combined) > combined.max() + 1:
+        if len(combined) > combined.max() + 1 and not nested(combined, codes):
             combined = crossed(combined, codes)
     return combined
 
@@ -173,24 +180,32 @@ def _leave_out_set(rows: EffectRows) -> EffectRows:
     tally = reasons.Tally(
         rows.data.rows + sum(rows.data.dropped.values()), Counter(rows.data.dropped)
     )
-    keep, connected = leave_out_set(worker, firm, count, movers, tally)
-    kept = keep[match]
-    # Rows stand for the kept matches, of which only sums are needed.
-    lost, in_lost = np.flatnonzero(~keep), np.flatnonzero(~kept)
-    moments = Moments(1, len(lost))
-    own = np.searchsorted(lost, match[in_lost]).astype(np.int32)
-    moments.add(own, rows.outcome[in_lost, None], rows.weights[in_lost])
-    pruned = MatchSums(worker[lost], firm[lost], *moments.select(np.arange(len(lost))))
-    present, matches = np.bincount(firm, keep) > 0, np.bincount(worker, keep)
-    del match, worker, firm, place, count
-    rows = replace(rows, data=replace(rows.data.keep(kept, ""), dropped=tally.dropped))
-    nothing = np.zeros((1, 1, 1))
-    sums = MatchSums(
-        lost, lost, np.array([rows.data.rows]), rows.weights, rows.outcome[:, None], nothing
+    select = trimmed_set if rows.has_crossed_firms else leave_out_set
+    keep, connected = select(worker, firm, count, movers, tally)
+    centre = np.average(rows.outcome, weights=rows.weights)
+    centred = rows.outcome - centre
+
+    def stage(matches: np.ndarray) -> Stage:
+        weights, firms = rows.weights * matches[match], np.bincount(worker[matches])
+        mean = weights @ centred / weights.sum()
+        return Stage(
+            rows=int(count.sum(where=matches)),
+            workers=int(np.count_nonzero(firms)),
+            firms=int(in_use(firm[matches]).sum()),
+            movers=int(np.count_nonzero(firms > 1)),
+            mean=centre + mean,
+            variance=np.einsum("i,i,i", weights, centred, centred) / weights.sum() - mean**2,
+        )
+
+    first = rows.stages or Stages(
+        input=(whole := stage(np.ones_like(keep))),
+        connected=stage(connected[firm]),
+        leave_out=whole,
     )
-    counts = int(np.count_nonzero(matches)), int(np.count_nonzero(matches > 1))
-    stages = stages_of(sums, *counts, present, pruned, connected)
-    return replace(rows, stages=continued(rows.stages, stages) if rows.stages else stages)
+    stages, kept = first | {"leave_out": stage(keep)}, keep[match]
+    return replace(
+        rows, data=replace(rows.data.keep(kept, ""), dropped=tally.dropped), stages=stages
+    )
 
 
 def _singled_out(controls: Regressors) -> np.ndarray:

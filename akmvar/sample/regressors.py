@@ -7,6 +7,8 @@ import numpy as np
 import pyarrow as pa
 from scipy import sparse
 
+from akmvar_solvers.crossing import in_use, value_of_each
+
 
 @dataclass(frozen=True)
 class Regressors:
@@ -82,7 +84,7 @@ class Clusters:
 
     def take(self, rows: np.ndarray | slice) -> "Clusters":
         codes = self.codes[rows]
-        used = np.flatnonzero(np.bincount(codes))
+        used = np.flatnonzero(in_use(codes))
         return Clusters(self.name, renumbered(codes), self.labels.take(used))
 
     def listed(self, codes: np.ndarray, most: int = 5) -> str:
@@ -96,23 +98,21 @@ def renumbered(codes: np.ndarray) -> np.ndarray:
     """The same levels in the same order, numbered from zero with no gap."""
     if codes.max() > 2 * len(codes):  # too sparse for a table
         return np.unique(codes, return_inverse=True)[1].astype(np.int32)
-    used = np.bincount(codes) > 0
-    return codes if used.all() else (np.cumsum(used, dtype=np.int32) - 1)[codes]
+    used = in_use(codes)
+    return codes if used.all() else (np.cumsum(used, dtype=np.int32) - 1).take(codes)
 
 
 def in_one_cluster(levels: np.ndarray, clusters: np.ndarray, count: int) -> np.ndarray:
     """Mark those of `count` levels that no two clusters share, given each entry's of both."""
-    home, alone = np.empty(count, clusters.dtype), np.ones(count, bool)
-    home[levels] = clusters
-    alone[levels[home[levels] != clusters]] = False
+    alone = np.ones(count, bool)
+    if len(levels):
+        alone[levels[value_of_each(levels, clusters).take(levels) != clusters]] = False
     return alone
 
 
 def nested(fine: np.ndarray, coarse: np.ndarray) -> bool:
     """Whether each level of `fine` lies within one level of `coarse`."""
-    parent = np.empty(fine.max() + 1, coarse.dtype)
     for rows in (slice(10_000), slice(None)):  # the first rows usually settle it
-        parent[fine[rows]] = coarse[rows]
-        if not np.array_equal(parent[fine[rows]], coarse[rows]):
+        if not np.array_equal(value_of_each(fine[rows], coarse[rows])[fine[rows]], coarse[rows]):
             return False
     return True

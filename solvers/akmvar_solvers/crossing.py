@@ -3,6 +3,9 @@
 import numpy as np
 
 from akmvar_solvers.jit import kernel
+from akmvar_solvers.lanes import prefetch
+
+_AHEAD = 16  # rows
 
 
 def grouped(codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -22,19 +25,47 @@ def crossed(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 def value_of_each(codes: np.ndarray, values: np.ndarray) -> np.ndarray:
     """For each code, the value that its rows share."""
     found = np.empty(int(codes.max()) + 1, values.dtype)
-    found[codes] = values
+    _place(np.ascontiguousarray(codes, np.int32), np.ascontiguousarray(values), found)
     return found
+
+
+def in_use(codes: np.ndarray) -> np.ndarray:
+    """Mark the codes that some row has."""
+    return _marks(np.ascontiguousarray(codes, np.int32), int(codes.max()) + 1)
+
+
+@kernel
+def _place(codes: np.ndarray, values: np.ndarray, found: np.ndarray) -> None:
+    for row in range(len(codes)):
+        found[np.uint64(codes[row])] = values[row]
+
+
+@kernel
+def _marks(codes: np.ndarray, count: int) -> np.ndarray:
+    used = np.zeros(count, np.bool_)
+    for code in codes:
+        used[np.uint64(code)] = True
+    return used
 
 
 @kernel
 def _group(codes: np.ndarray, offsets: np.ndarray, order: np.ndarray) -> None:
-    for code in codes:
-        offsets[code + 2] += 1
-    for code in range(2, len(offsets)):
-        offsets[code] += offsets[code - 1]
-    for row in range(len(codes)):
-        order[offsets[codes[row] + 1]] = row
-        offsets[codes[row] + 1] += 1
+    """Rows mostly come in runs of one code, which then take one visit to `offsets`."""
+    for placing in (False, True):
+        start = 0
+        for row in range(1, len(codes) + 1):
+            if row < len(codes) and codes[row] == codes[start]:
+                continue
+            slot = np.uint64(codes[start] + 2 - placing)
+            if placing:
+                first = offsets[slot] - start
+                for own in range(start, row):
+                    order[np.uint64(first + own)] = own
+            offsets[slot] += row - start
+            start = row
+        if not placing:
+            for code in range(2, len(offsets)):
+                offsets[code] += offsets[code - 1]
 
 
 @kernel
@@ -46,6 +77,8 @@ def _number(
     for group in range(len(offsets) - 1):
         count = 0
         for at in range(offsets[group], offsets[group + 1]):
+            prefetch(second, np.int64(order[min(at + 2 * _AHEAD, len(order) - 1)]))
+            prefetch(marks, np.int64(second[order[min(at + _AHEAD, len(order) - 1)]]))
             code = second[order[at]]
             if marks[code] < done:
                 marks[code], distinct[count] = done, code

@@ -9,7 +9,7 @@ from scipy import sparse
 from akmvar_solvers.jit import kernel
 from akmvar_solvers.lanes import accumulate, lanes_of, load, prefetch
 
-_AHEAD = 16  # rows
+_AHEAD = 40  # rows
 _ONES = np.empty(0)
 
 
@@ -98,11 +98,6 @@ def _join(first: np.ndarray, second: np.ndarray, start: int, parent: np.ndarray)
 
 
 @kernel
-def _entry(rows: np.ndarray, row: int, scales: np.ndarray, level: int) -> float:
-    return (rows[row] if len(rows) else 1.0) * (scales[level] if len(scales) else 1.0)
-
-
-@kernel
 def _gather(
     codes: np.ndarray,
     rows: np.ndarray,
@@ -111,11 +106,13 @@ def _gather(
     out: np.ndarray,
     lanes: np.ndarray,
 ) -> None:
-    for row in range(len(codes)):
-        prefetch(values, np.int64(codes[min(row + _AHEAD, len(codes) - 1)]))
-        level = np.uint32(codes[row])
-        entry = _entry(rows, row, scales, level)
-        for at in lanes:
+    for at in lanes:
+        for row in range(len(codes)):
+            coming = np.int64(codes[np.uint64(min(row + _AHEAD, len(codes) - 1))])
+            prefetch(values, coming)
+            prefetch(scales, coming)
+            level = np.uint32(codes[row])
+            entry = (rows[row] if len(rows) else 1.0) * (scales[level] if len(scales) else 1.0)
             accumulate(out, (row, at), entry * load(values, (level, at)))
 
 
@@ -128,9 +125,11 @@ def _scatter(
     out: np.ndarray,
     lanes: np.ndarray,
 ) -> None:
-    for row in range(len(codes)):
-        prefetch(out, np.int64(codes[min(row + _AHEAD, len(codes) - 1)]))
-        level = np.uint32(codes[row])
-        entry = _entry(rows, row, scales, level)
-        for at in lanes:
+    for at in lanes:
+        for row in range(len(codes)):
+            coming = np.int64(codes[np.uint64(min(row + _AHEAD, len(codes) - 1))])
+            prefetch(out, coming)
+            prefetch(scales, coming)
+            level = np.uint32(codes[row])
+            entry = (rows[row] if len(rows) else 1.0) * (scales[level] if len(scales) else 1.0)
             accumulate(out, (level, at), entry * load(values, (row, at)))

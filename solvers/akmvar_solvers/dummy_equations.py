@@ -16,12 +16,14 @@ from akmvar_solvers.dummies import Dummies
 from akmvar_solvers.graph import Graph
 from akmvar_solvers.jit import kernel
 from akmvar_solvers.lanes import (
+    FEW_COLUMNS,
     accumulate,
     aligned_empty,
     aligned_zeros,
     first_lanes,
     lane_count,
     lanes_of,
+    lined,
     load,
     prefetch,
     store,
@@ -34,7 +36,6 @@ _AHEAD = 48  # rows
 _TRIAL_TOLERANCE, _QUICK_ITERATIONS, _TRIAL_ITERATIONS = 1e-5, 45, 1000
 # The least eigenvalues below which a float32 solve must go further, and cannot go far enough.
 _EVEN, _LEAST_FOR_SINGLE = 1e-2, 1e-4
-_FEW_COLUMNS = 2  # are quicker one by one than as a line
 
 
 class DummyEquations:
@@ -47,6 +48,7 @@ class DummyEquations:
         self._system = _Eliminated(x)
         self.rounding = np.finfo(float).eps * max(np.bincount(c).max() for c in x.codes)
         self.single = self._system.least >= _LEAST_FOR_SINGLE  # whether float32 will do
+        self.even = self._system.least >= _EVEN  # whether a loose solve is loose in no direction
         self._rank: int | None = None
 
     @property
@@ -58,16 +60,19 @@ class DummyEquations:
     def solve(
         self, right: np.ndarray, accuracy: np.ndarray, dtype: DTypeLike = float
     ) -> np.ndarray:
-        """In float32, a column also stops at the relative tolerance of a Laplacian's solve."""
-        first, rest = np.split(self._scales, [self._split])
-        means, reduced = right[: self._split] * first, right[self._split :] / rest
+        """`right` may be overwritten. In float32, a column also stops at a relative tolerance."""
+        first, rest = np.split(self._scales.astype(right.dtype, copy=False), [self._split])
+        width, (means, reduced) = right.shape[1], np.split(lined(right), [self._split])
+        means *= first
+        reduced /= rest
         self._system.take_out(means, reduced)
+        accuracy = np.pad(accuracy, (0, means.shape[1] - width))
+        solved = lined(self._system.solve(reduced, accuracy, dtype if self.single else float))
+        means = lined(means.astype(solved.dtype, copy=False))
+        self._system.back_substitute(solved, means)
         solution = np.empty(right.shape, dtype)
-        solved = self._system.solve(reduced, accuracy, dtype if self.single else float)
-        del reduced
-        self._system.back_substitute(solved, means := means.astype(solved.dtype))
-        np.divide(means, first.astype(means.dtype), out=solution[: self._split])
-        np.divide(solved, rest.astype(means.dtype), out=solution[self._split :])
+        np.divide(means[:, :width], first.astype(means.dtype), out=solution[: self._split])
+        np.divide(solved[:, :width], rest.astype(means.dtype), out=solution[self._split :])
         return solution
 
 
@@ -142,7 +147,7 @@ class _Eliminated(Semidefinite):
         _back_substitute(self._rows, solved, means, lanes_of(means))
 
     def _width(self, columns: int, dtype: DTypeLike) -> int:
-        return 1 if columns <= _FEW_COLUMNS else lane_count(dtype)
+        return 1 if columns <= FEW_COLUMNS else lane_count(dtype)
 
     def _iterate(self, line: np.ndarray, tolerance: np.ndarray) -> np.ndarray:
         if line.dtype == np.float64:
@@ -295,10 +300,11 @@ def _multiply(
 @kernel
 def _take_out(rows: _Rows, means: np.ndarray, totals: np.ndarray, lanes: np.ndarray) -> None:
     offsets, levels, codes, sets, mass, _ = rows
-    for place, level in enumerate(levels):
-        for row in range(offsets[place], offsets[place + 1]):
-            prefetch(totals, np.int64(codes[min(row + _AHEAD, len(codes) - 1), 0]))
-            for at in lanes:
+    for at in lanes:
+        for place, level in enumerate(levels):
+            prefetch(means, np.int64(levels[min(place + 8, len(levels) - 1)]))
+            for row in range(np.uint64(offsets[place]), np.uint64(offsets[place + 1])):
+                prefetch(totals, np.int64(codes[min(np.int64(row) + _AHEAD, len(codes) - 1), 0]))
                 taken = -mass[row] * load(means, (level, at))
                 for s in range(len(sets)):
                     accumulate(totals, (codes[row, s], at), taken)
@@ -307,11 +313,12 @@ def _take_out(rows: _Rows, means: np.ndarray, totals: np.ndarray, lanes: np.ndar
 @kernel
 def _back_substitute(rows: _Rows, solved: np.ndarray, means: np.ndarray, lanes: np.ndarray) -> None:
     offsets, levels, codes, sets, mass, inverse = rows
-    for place, level in enumerate(levels):
-        for at in lanes:
-            total = 0 * load(means, (level, at))
-            for row in range(offsets[place], offsets[place + 1]):
-                prefetch(solved, np.int64(codes[min(row + _AHEAD, len(codes) - 1), 0]))
+    for at in lanes:
+        for place, level in enumerate(levels):
+            prefetch(means, np.int64(levels[min(place + 8, len(levels) - 1)]))
+            total = 0 * load(solved, (0, at))
+            for row in range(np.uint64(offsets[place]), np.uint64(offsets[place + 1])):
+                prefetch(solved, np.int64(codes[min(np.int64(row) + _AHEAD, len(codes) - 1), 0]))
                 for s in range(len(sets)):
                     total += mass[row] * load(solved, (codes[row, s], at))
             accumulate(means, (level, at), -inverse[place] * total)

@@ -25,6 +25,7 @@ from akmvar_solvers.jit import intrinsic
 
 LINE_BYTES = 64
 WIDE = 16
+FEW_COLUMNS = 2
 _INT32 = ir.IntType(32)
 
 
@@ -67,6 +68,11 @@ def padded(values: np.ndarray) -> np.ndarray:
     wide = aligned_zeros((*values.shape[:-1], width), values.dtype)
     wide[..., : values.shape[-1]] = values
     return wide
+
+
+def lined(values: np.ndarray) -> np.ndarray:
+    """`padded`, unless the columns are so few that they are quicker one by one."""
+    return np.ascontiguousarray(values) if values.shape[-1] <= FEW_COLUMNS else padded(values)
 
 
 class Lanes(types.Type):

@@ -29,7 +29,7 @@ class NormalEquations:
     `lengths` are what the columns had before they were scaled, by which dummies are recognised.
     """
 
-    single = False  # whether it solves in float32 where that is asked for
+    single = even = False  # as in `DummyEquations`
 
     def __init__(
         self, x: sparse.csr_array, lengths: np.ndarray, disjoint: np.ndarray, largest: int

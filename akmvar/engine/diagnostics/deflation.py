@@ -38,7 +38,7 @@ class Deflated(Operators):
         def products(rows: slice) -> Products:
             m, a, _ = read(rows)
             for (form, (_, vector)), load in zip(self.tops.items(), loads, strict=True):
-                a[form] -= np.outer(vector[rows].astype(a.dtype), load)
+                a[form] -= np.outer(vector[rows].astype(a.dtype), load[: a.shape[2]])
             return Products(m, a, a)
 
         return products

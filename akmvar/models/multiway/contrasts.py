@@ -17,6 +17,7 @@ from akmvar.models.sparse.least_squares import NO_RESIDUAL
 from akmvar.models.sparse.rotation import Rotation
 from akmvar.models.sparse.span import Span
 from akmvar.runtime import parallel
+from akmvar_solvers.dummies import Dummies
 from akmvar_solvers.jit import kernel
 from akmvar_solvers.lanes import lane_count, lanes_of, load, store
 
@@ -59,12 +60,24 @@ class Contrasts(Rotation):
         ranks = np.bincount(clusters[cells[:-1]], sizes).astype(np.int64)
         self._set_ranks(np.arange(len(ranks), dtype=np.int32), ranks)
         self.span = _ContrastSpan(span, self._spells)
+        # The first set's unit columns, in the only rotated rows that they meet.
+        self.mean_rows, mass = (
+            self._spells.rows[1:][~alone] - 1,
+            np.add.reduceat(root**2, cells[:-1]),
+        )
+        loads = np.sqrt(mass / np.bincount(level, mass)[level])[~alone]
+        self.first = Dummies([level[~alone]], np.array([0, level.max() + 1]), loads)
 
     def forward(self, values: Any) -> Any:
         return self._spells.turned(values)
 
     def back(self, values: Any) -> Any:
         return self._spells.turned(values, back=True)
+
+    def means_in(self, rows: slice) -> tuple[int, np.ndarray]:
+        """The place of a chunk's first mean among them all, and its own rows that hold one."""
+        start, stop = np.searchsorted(self.mean_rows, [rows.start, rows.stop])
+        return start, self.mean_rows[start:stop] - rows.start
 
     def singular_cells(self) -> np.ndarray:
         """Mark the cells of every direction that is orthogonal to all residuals."""

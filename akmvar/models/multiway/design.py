@@ -12,7 +12,7 @@ from akmvar.models.multiway.normalisation import Normalisation
 from akmvar.models.multiway.parts import Loads, PartMoments
 from akmvar.models.sparse.coordinates import Coordinates, column_scales, null_part
 from akmvar.models.sparse.least_squares import LeastSquares
-from akmvar.runtime import require_memory
+from akmvar.runtime import require_memory, together
 from akmvar.sample.effect_rows import CONTROLS, FIRM, IDS, WORKER, EffectRows, crossing
 from akmvar.sample.regressors import Regressors, renumbered
 from akmvar_solvers.crossing import value_of_each
@@ -36,7 +36,10 @@ class Design:
         codes = [*(each.codes for each in rows.sets.values()), *controls.sets.values()]
         apart = [np.arange(rows.data.rows)] if controls.names else codes
         self.cell, self.weights = crossing([rows.clusters.codes, *apart]), rows.weights
-        self.mass = np.bincount(self.cell, self.weights)
+        self._weighted = rows.weighted
+        self.mass = np.bincount(self.cell, self.weights if rows.weighted else None).astype(
+            float, copy=False
+        )
         cells, self.root = len(self.mass), np.sqrt(self.mass)
         size = _BYTES_PER_ENTRY * cells * (len(codes) + len(controls.names))
         require_memory(size, "This model", "Use fewer sets of effects, or split the panel.")
@@ -122,13 +125,18 @@ class Design:
     def scaled(self, by_row: np.ndarray) -> np.ndarray:
         """Columns of the rows' values, as the cells' scaled ones."""
         sums, starts = np.zeros((len(self.mass), by_row.shape[1])), np.array([0, len(self.mass)])
-        cells = Dummies([self.cell], starts, np.ascontiguousarray(self.weights), 1 / self.root)
-        cells.add_cross(np.ascontiguousarray(by_row, float), 0, sums)
-        return sums
+        weighted = by_row * self.weights[:, None] if self._weighted else by_row
+        Dummies([self.cell], starts).add_cross(np.ascontiguousarray(weighted, float), 0, sums)
+        return np.divide(sums, self.root[:, None], out=sums)
 
     def effects(self, scaled: np.ndarray) -> np.ndarray:
         """The normalised coefficients of each column."""
-        fitted = self.regression.span.coefficients(scaled)
+        if "normalisation" in vars(self):
+            fitted = self.regression.span.coefficients(scaled)
+        else:  # it takes solves too
+            fitted, _ = together(
+                lambda: self.regression.span.coefficients(scaled), lambda: self.normalisation
+            )
         return self.normalisation.apply(self.coordinates.coefficients(fitted))
 
     def streamed_effects(self, read: Callable[[slice], np.ndarray], width: int) -> np.ndarray:
@@ -154,8 +162,6 @@ class Design:
 
 def _plain_firms(rows: EffectRows) -> np.ndarray | None:
     """The firm of each level of a crossed id, where those are the second set."""
-    plain, crossed = rows.data.regressors[IDS].sets.get(FIRM), rows.sets[FIRM]
-    if plain is None or WORKER not in rows.sets:
+    if not rows.has_crossed_firms:
         return None
-    firms = renumbered(value_of_each(crossed.codes, plain))
-    return firms if firms.max() + 1 < crossed.count else None
+    return renumbered(value_of_each(rows.sets[FIRM].codes, rows.data.regressors[IDS].sets[FIRM]))

@@ -2,19 +2,34 @@
 
 import copy
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
-from akmvar.engine.columns import GaussianColumns, signs
+from akmvar.engine.columns import GaussianColumns
 from akmvar.engine.factored_blocks import WIDTH
 from akmvar.engine.factored_sketch import FactoredOperators
+from akmvar.models.multiway.contrasts import Contrasts
 from akmvar.models.multiway.design import Design
-from akmvar.models.multiway.parts import PartMoments, subtract_outer
+from akmvar.models.multiway.parts import PartMoments
 from akmvar.models.sparse.coefficient_forms import CoefficientForm, CoefficientOperators
 from akmvar.models.sparse.rotation import Rotation
 from akmvar_solvers.rank import lengths
 
 Pair = tuple[str, str]
+
+
+class _Watched(GaussianColumns):
+    """Noise that adds up its coefficients on the first set `alone`, as it is read."""
+
+    def __init__(self, noise: GaussianColumns, rotation: Contrasts, alone: np.ndarray) -> None:
+        super().__init__(noise.key, noise.width, noise.dtype.type)
+        self._rotation, self._alone = rotation, alone
+
+    def __getitem__(self, rows: slice) -> np.ndarray:
+        values, (start, means) = super().__getitem__(rows), self._rotation.means_in(rows)
+        self._rotation.first.add_cross(values[means], start, self._alone)
+        return values
 
 
 class PairOperators(CoefficientOperators, FactoredOperators):
@@ -48,20 +63,40 @@ class PairOperators(CoefficientOperators, FactoredOperators):
             weights[form, second, first] += 0.5
         return weights
 
+    @cached_property
+    def unexplained(self) -> np.ndarray:
+        """With contrasts, the first set's part of P is known, and needs no draws."""
+        unexplained = np.ones(self.layout.rows, np.float32)
+        if isinstance(self.rotation, Contrasts):
+            unexplained[self.rotation.mean_rows] = 1 - self.rotation.first.rows**2
+        return unexplained
+
     def fit(self, noise: GaussianColumns) -> np.ndarray:
-        return self.span.regress(noise, self.layout.chunks).astype(noise.dtype, "C", copy=False)
+        """With contrasts, the coefficients on the first set alone follow the others."""
+        rotation, chunks = self.rotation, self.layout.chunks
+        if not isinstance(rotation, Contrasts):
+            return self.span.regress(noise, chunks).astype(noise.dtype, "C", copy=False)
+        alone = np.zeros((rotation.first.shape[1], WIDTH), noise.dtype)
+
+        fit = self.span.regress(_Watched(noise, rotation, alone), chunks)
+        return np.vstack([fit, alone], dtype=noise.dtype)
+
+    def split(
+        self, fit: np.ndarray, noise: np.ndarray, rows: slice
+    ) -> tuple[np.ndarray, np.ndarray]:
+        fitted = self.span.fitted(fit[: self.span.width], rows)
+        residual = noise - fitted
+        if isinstance(self.rotation, Contrasts):
+            start, means = self.rotation.means_in(rows)
+            known = np.zeros((len(means), WIDTH), fit.dtype)
+            self.rotation.first.add_product(fit[self.span.width :], start, known)
+            fitted[means] -= known
+        return residual, fitted
 
     def factor(self, index: int, rng: np.random.Generator, dtype: type) -> np.ndarray:
-        """The loadings of one part's covariance with random signs on the cells."""
-        design, part, moments = self.design, self._parts[index], self.moments
-        totals, level = np.zeros((design.width, WIDTH)), np.zeros(WIDTH)
-        own = totals[design.spans[part]]
-        for cells in design.chunks:
-            roots = np.sqrt(moments.mass[cells, None] / moments.total).astype(np.float32)
-            probes = roots * signs(rng, (len(roots), WIDTH))
-            design.loads[part].add_totals(probes, cells, own)
-            level += probes.sum(axis=0, dtype=float)
-        subtract_outer(own, moments.means[part], level)
+        design, part = self.design, self._parts[index]
+        totals = np.zeros((design.width, WIDTH), self.span.precision(dtype))
+        self.moments.add_probes(part, rng, totals[design.spans[part]])
         # What the normalisation cancels leaves rounding, which no solver should chase.
         size = design.coordinates.size(totals)
         totals = design.coordinates.transposed(design.normalisation.transposed(totals), totals)

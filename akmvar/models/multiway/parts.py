@@ -3,11 +3,13 @@
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-from scipy.linalg.blas import dger
+from scipy.linalg import get_blas_funcs
 from scipy.sparse.linalg import LinearOperator
 
+from akmvar.engine.columns import signs
 from akmvar.models.sparse.coefficient_forms import CoefficientForm
 from akmvar_solvers.dummies import Dummies
+from akmvar_solvers.lanes import lined
 
 if TYPE_CHECKING:
     from akmvar.models.multiway.design import Design
@@ -43,9 +45,9 @@ class Loads(NamedTuple):
             out[self.dummies.starts[-1] :] += self.terms[cells].T @ values
 
 
-def subtract_outer(matrix: np.ndarray, left: np.ndarray, right: np.ndarray) -> None:
-    """In place, from a C-contiguous float64 matrix."""
-    dger(-1.0, right, left, a=matrix.T, overwrite_a=True)
+def _subtract_outer(matrix: np.ndarray, left: np.ndarray, right: np.ndarray) -> None:
+    """In place, from a C-contiguous matrix."""
+    get_blas_funcs("ger", [matrix])(-1.0, right, left, a=matrix.T, overwrite_a=True)
 
 
 class PartMoments:
@@ -57,10 +59,6 @@ class PartMoments:
         for part, loads in design.loads.items():
             loads.add_totals(mass[:, None], slice(0, len(mass)), self.means[part][:, None])
             self.means[part] /= self.total
-
-    @property
-    def shares(self) -> np.ndarray:
-        return self.mass / self.total
 
     def mean(self, part: str, effects: np.ndarray) -> np.ndarray:
         return self.means[part] @ effects[self.design.spans[part]]
@@ -77,6 +75,29 @@ class PartMoments:
         for left, right in sides.items():
             self._add_side(left, right, effects, 1 / len(sides), product[self.design.spans[left]])
         return product
+
+    def add_probes(self, part: str, rng: np.random.Generator, out: np.ndarray) -> None:
+        """The covariances of a part's columns with columns of white noise on the cells.
+
+        The noise's total in each level of the first set is a sign. That set's own term of each
+        A_gg, which is much its largest, then has no noise.
+        """
+        design, width = self.design, out.shape[1]
+        (name, first), loads = next(iter(design.loads.items())), design.loads[part]
+        shares = self.means[name][:, None]
+        gaps = np.sqrt(shares).astype(np.float32) * signs(rng, (len(shares), width))
+        level = gaps.sum(axis=0, dtype=float)
+        if part == name:
+            out += gaps
+        else:
+            for cells in design.chunks:
+                roots = np.sqrt(self.mass[cells, None] / self.total).astype(np.float32)
+                probes = roots * signs(rng, (len(roots), width))
+                loads.add_totals(probes, cells, out)
+                first.add_totals(-probes, cells, gaps)
+            gaps /= np.where(shares > 0, shares, 1).astype(np.float32)
+            self._add_transfer(loads, first, gaps, 1.0, out)
+        _subtract_outer(out, self.means[part], level)
 
     def form(self, first: str, second: str) -> CoefficientForm:
         design, normalisation = self.design, self.design.normalisation
@@ -98,12 +119,24 @@ class PartMoments:
         if left == right and loads.is_one_set:
             np.multiply(own, scale * self.means[left][:, None], out=out)
         else:
-            for cells in design.chunks:
-                values = other.values(own, cells)
-                values *= (self.mass[cells, None] * (scale / self.total)).astype(values.dtype)
-                loads.add_totals(values, cells, out)
+            self._add_transfer(loads, other, own, scale, out)
         if loads.is_one_set:  # twice, or a form that is zero would be left as pure rounding
             for _ in range(2):
-                subtract_outer(out, self.means[left], np.ones(len(out)) @ out)
+                _subtract_outer(out, self.means[left], np.ones(len(out)) @ out)
         else:
-            subtract_outer(out, self.means[left], scale * self.mean(right, effects))
+            _subtract_outer(out, self.means[left], scale * self.mean(right, effects))
+
+    def _add_transfer(
+        self, loads: Loads, other: Loads, coefficients: np.ndarray, scale: float, out: np.ndarray
+    ) -> None:
+        """The totals, by one part's columns, of the cells' shares times the other's values."""
+        width, coefficients = out.shape[1], lined(coefficients)
+        sums = (
+            out if coefficients.shape[1] == width else np.zeros((len(out), coefficients.shape[1]))
+        )
+        for cells in self.design.chunks:
+            values = other.values(coefficients, cells)
+            values *= (self.mass[cells, None] * (scale / self.total)).astype(values.dtype)
+            loads.add_totals(values, cells, sums)
+        if sums is not out:
+            out += sums[:, :width]

@@ -59,7 +59,7 @@ class CoefficientForm:
 
     def _probed(self, matrix: Any) -> np.ndarray:
         scales = column_scales(self._fit)
-        return scales * (matrix @ (scales * probes(len(scales), 1)))
+        return scales * (matrix @ (scales * probes(len(scales), 2)))
 
     @property
     def identified(self) -> bool:
@@ -93,14 +93,20 @@ def times_each(
 ) -> Iterator[np.ndarray]:
     """`times` for forms on one regression, which share the first solve."""
     span = forms[0]._span
-    for response in responses(forms, span.coefficients(values), values.dtype, transpose):
-        yield span.fitted(response, slice(0, len(values)))
+    fitted, tolerance = span.coefficients(values), span.tolerance(values.dtype)
+    for block in responses(forms, fitted, tolerance, values.dtype, transpose):
+        for response in np.split(block, block.shape[1] // values.shape[1], axis=1):
+            yield span.fitted(np.ascontiguousarray(response), slice(0, len(values)))
 
 
 def responses(
-    forms: Sequence[CoefficientForm], fitted: np.ndarray, dtype: np.dtype, transpose: bool
+    forms: Sequence[CoefficientForm],
+    fitted: np.ndarray,
+    tolerance: float,
+    dtype: np.dtype,
+    transpose: bool,
 ) -> Iterator[np.ndarray]:
-    """S⁻¹ A₀ `fitted` for each form. Narrow ones share a solve."""
+    """S⁻¹ A₀ `fitted` for each form. Narrow ones share a solve, and come side by side."""
     step = max(lane_count(dtype) // fitted.shape[1], 1)
     for own in (forms[start : start + step] for start in range(0, len(forms), step)):
         span, parts = own[0]._span, [form.totals(fitted, transpose) for form in own]
@@ -109,9 +115,9 @@ def responses(
         # Where a product cancels, what is left is rounding, which no solver should chase.
         rounding = 50 * np.finfo(fitted.dtype).eps
         floor = np.outer([rounding * form._size for form in own], lengths(fitted)).ravel()
-        solved = span.solve(right, np.maximum(span.tolerance(dtype) * lengths(right), floor), dtype)
+        solved = span.solve(right, np.maximum(tolerance * lengths(right), floor), dtype)
         del right
-        yield from map(np.ascontiguousarray, np.split(solved, len(own), axis=1))
+        yield solved
 
 
 def _spread(matrix: Any, places: np.ndarray, size: int) -> Any:
@@ -173,8 +179,8 @@ class CoefficientOperators(RotatedOperators):
 
     def residuals(self, columns: Columns) -> Callable[[slice], np.ndarray]:
         span = self._leading[0]
-        fitted = span.regress(columns, self.layout.chunks).astype(columns.dtype, "C", copy=False)
-        return lambda rows: columns[rows] - span.fitted(fitted, rows)
+        fitted = span.reader(span.regress(columns, self.layout.chunks), columns.dtype)
+        return lambda rows: columns[rows] - fitted(rows)
 
     def sketch(self, noise: Columns, rng: np.random.Generator) -> Callable[[slice], Draws]:
         read = self._multiply(noise, self.span, self._forms)
@@ -203,20 +209,22 @@ class CoefficientOperators(RotatedOperators):
         """Without `transposes`, A V stands in for A'V."""
         fitted = span.regress(columns, self.layout.chunks)
         leading = fitted[:, : columns.leading] if isinstance(columns, LeadingColumns) else fitted
-        solved = [
-            list(responses(forms, leading, columns.dtype, side))
+        dtype, tolerance = columns.dtype, span.tolerance_of(columns)
+        sides = [
+            [span.reader(each, dtype) for each in responses(forms, leading, tolerance, dtype, side)]
             for side in ([False, True] if transposes else [False])
         ]
-        fitted = fitted.astype(columns.dtype, "C", copy=False)
+        width, project = leading.shape[1], span.reader(fitted, dtype)
 
         def read(rows: slice) -> Products:
-            a = [np.stack([span.fitted(part, rows) for part in side]) for side in solved]
-            return Products(columns[rows] - span.fitted(fitted, rows), a[0], a[-1])
+            stacked = (np.hstack([block(rows) for block in side]) for side in sides)
+            a = [each.reshape(len(each), -1, width).swapaxes(0, 1).copy() for each in stacked]
+            return Products(columns[rows] - project(rows), a[0], a[-1])
 
         return read
 
     @cached_property
     def form_blocks(self) -> np.ndarray:
         inverse = self.span.solve(np.eye(self.span.width), np.zeros(self.span.width))
-        middles = responses(self._forms, inverse, inverse.dtype, False)
+        middles = (next(responses([f], inverse, 0, inverse.dtype, False)) for f in self._forms)
         return np.stack([self.span.sandwich_blocks(m, self.layout.offsets) for m in middles])

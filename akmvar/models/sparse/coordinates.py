@@ -45,7 +45,7 @@ class Coordinates:
     def transposed(self, values: np.ndarray, room: np.ndarray | None = None) -> np.ndarray:
         """J' `values`, which may be written into `room`."""
         if not len(self._terms):
-            return np.multiply(self._scales, values, out=room)
+            return np.multiply(self._scales.astype(values.dtype, copy=False), values, out=room)
         effects, terms = np.split(values, [len(self._scales)])
         effects = self._scales * effects
         return np.vstack([effects, self._terms.T @ terms - self._shift.T @ effects])

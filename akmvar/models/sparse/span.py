@@ -1,23 +1,25 @@
 """A regression in well-scaled coordinates, seen from its own rows or from rotated ones."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import numpy as np
 from numpy.typing import DTypeLike
 from scipy import sparse
 
-from akmvar.engine.columns import Columns, UnitColumns
+from akmvar.engine.columns import Columns, DenseColumns, GaussianColumns, RoughColumns, UnitColumns
+from akmvar.engine.layout import CHUNK_ROWS
 from akmvar_solvers.dummies import Dummies
 from akmvar_solvers.dummy_equations import DummyEquations
 from akmvar_solvers.inverse import FactoredInverse, compressed
 from akmvar_solvers.jit import kernel
+from akmvar_solvers.lanes import lined
 from akmvar_solvers.normal import NormalEquations
-from akmvar_solvers.rank import lengths
 
 # Even a sketch needs a tight one: under Jacobi, an error across a bottleneck barely shows.
 _TOLERANCES = {np.dtype(np.float64): 1e-11, np.dtype(np.float32): 1e-8}
 _SINGLE_ROUNDING = 1e-6  # where the equations keep a tolerance of their own
+_ROUGH = 2e-3
 _BATCH = 32
 
 
@@ -62,6 +64,16 @@ class Span:
             return _SINGLE_ROUNDING
         return max(_TOLERANCES[dtype], self.equations.rounding)
 
+    def tolerance_of(self, columns: Columns) -> float:
+        rough = isinstance(columns, RoughColumns) and self.equations.even
+        return _ROUGH if rough else self.tolerance(columns.dtype)
+
+    def reader(self, coefficients: np.ndarray, dtype: DTypeLike) -> Callable[[slice], np.ndarray]:
+        """`fitted`, for many chunks."""
+        width, own = coefficients.shape[1], coefficients.astype(dtype, "C", copy=False)
+        own = lined(own) if isinstance(self.columns, Dummies) else own
+        return lambda rows: self.fitted(own, rows)[:, :width]
+
     def add_cross(self, values: np.ndarray, start: int, out: np.ndarray) -> None:
         """Add W[rows]' `values` to `out`, where the rows begin at `start`."""
         if isinstance(self.columns, Dummies):
@@ -75,7 +87,7 @@ class Span:
     def solve(
         self, right: np.ndarray, accuracy: np.ndarray, dtype: DTypeLike = float
     ) -> np.ndarray:
-        """S⁺ `right`, which is float64."""
+        """S⁺ `right`, which may be overwritten."""
         effects = self.equations.solve(right[: self.split], accuracy, dtype)
         return (
             np.vstack([effects, right[self.split :]], dtype=dtype) if self.basis.size else effects
@@ -107,10 +119,10 @@ class Span:
 
     def coefficients(self, values: np.ndarray, tolerance: float | None = None) -> np.ndarray:
         """S⁺ W' `values`."""
-        cross = np.zeros((self.width, values.shape[1]))
-        self.add_cross(np.ascontiguousarray(values), 0, cross)
-        accuracy = (tolerance or self.tolerance(values.dtype)) * lengths(values)
-        return self.solve(cross, accuracy, self.precision(values.dtype))
+        chunks = [slice(0, len(values))]
+        if isinstance(self.columns, Dummies) and type(self) is Span:  # padding copies each chunk
+            chunks = [slice(at, at + CHUNK_ROWS) for at in range(0, len(values), CHUNK_ROWS)]
+        return self.regress(DenseColumns(values), chunks, tolerance)
 
     def regress(
         self, columns: Columns, chunks: Sequence[slice], tolerance: float | None = None
@@ -119,12 +131,21 @@ class Span:
         if isinstance(columns, UnitColumns):
             cross, squares = self.unit_cross(columns.positions), np.ones(columns.width)
         else:
-            cross, squares = np.zeros((self.width, columns.width)), np.zeros(columns.width)
+            widen = lined if isinstance(self.columns, Dummies) else np.asarray
+            width = widen(np.empty((0, columns.width), columns.dtype)).shape[1]
+            # Sums of noise do not cancel, so only they can do with single precision.
+            kind = (
+                self.precision(columns.dtype)
+                if isinstance(columns, GaussianColumns | RoughColumns)
+                else float
+            )
+            cross, squares = np.zeros((self.width, width), kind), np.zeros(width)
             for rows in chunks:
-                values = columns[rows]
+                values = widen(columns[rows])
                 squares += np.einsum("ij,ij->j", values, values)
                 self.add_cross(values, rows.start, cross)
-        accuracy = (tolerance or self.tolerance(columns.dtype)) * np.sqrt(squares)
+            cross, squares = cross[:, : columns.width], squares[: columns.width]
+        accuracy = (tolerance or self.tolerance_of(columns)) * np.sqrt(squares)
         return self.solve(cross, accuracy, self.precision(columns.dtype))
 
     def project(self, values: np.ndarray) -> np.ndarray:

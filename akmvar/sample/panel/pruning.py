@@ -38,21 +38,46 @@ def prune(offsets: np.ndarray, firm: np.ndarray, firms: int) -> Pruning:
     return Pruning(rest.connected[core], rest.pruned[core], chosen)
 
 
-def _prune(offsets: np.ndarray, firm: np.ndarray, firms: int) -> Pruning:
+def trim(offsets: np.ndarray, firm: np.ndarray, firms: int) -> tuple[np.ndarray, np.ndarray]:
+    """Mark the firms linked to the busiest one, and those that no one mover's absence cuts off.
+
+    No mover is removed, so nothing more comes loose. The arguments are those of `prune`.
+    """
+    ends, neighbours, stack = _graph(offsets, firm, firms)
+    visited, cut = np.zeros(len(ends) - 1, np.int32), np.zeros(len(ends) - 1, bool)
+    busiest, loose = (
+        np.argmax(np.diff(ends[: firms + 1]), keepdims=True),
+        np.zeros(len(ends) + 1, np.int32),
+    )
+    _mark_articulation_points(
+        ends, neighbours, busiest, visited, stack, visited[:firms].copy(), cut, loose
+    )
+    connected = visited[:firms] > 0
+    return connected, connected & (np.cumsum(loose)[visited[:firms]] == 0)
+
+
+def _graph(offsets: np.ndarray, firm: np.ndarray, firms: int) -> tuple[np.ndarray, ...]:
+    """Whose nodes are the firms and then the movers; and a stack on which to search it."""
     starts = np.zeros(firms + 1, np.int64)
     np.cumsum(np.bincount(firm, minlength=firms), out=starts[1:])
-    staff = np.empty(len(firm), np.int32)
-    _transpose(offsets, firm, starts[:-1].copy(), staff)
-    # One graph, whose nodes are the firms and then the movers.
+    neighbours = np.empty(2 * len(firm), np.int32)
+    _transpose(offsets, firm, starts[:-1].copy(), neighbours)
+    neighbours[: len(firm)] += np.int32(firms)
+    neighbours[len(firm) :] = firm
     ends = np.concatenate([starts, offsets[1:] + len(firm)])
-    neighbours = np.concatenate([staff + np.int32(firms), firm])
-    cut = np.zeros(len(ends) - 1, bool)
-    stack = np.empty((2 * firms + 1, 3), np.int64)
+    return ends, neighbours, np.empty((2 * firms + 1, 3), np.int64)
+
+
+def _prune(offsets: np.ndarray, firm: np.ndarray, firms: int) -> Pruning:
+    ends, neighbours, stack = _graph(offsets, firm, firms)
+    cut, loose = np.zeros(len(ends) - 1, bool), np.zeros(len(ends) + 1, np.int32)
     connected = None
     while True:
         visited = np.where(cut, _REMOVED, np.int32(0))
         component = np.empty(firms, np.int32)
-        found = _mark_articulation_points(ends, neighbours, visited, stack, component, cut)
+        found = _mark_articulation_points(
+            ends, neighbours, np.arange(firms), visited, stack, component, cut, loose
+        )
         connected = component if connected is None else connected
         if not found:
             return Pruning(connected, component, cut[firms:])
@@ -113,18 +138,21 @@ def _transpose(
 def _mark_articulation_points(
     ends: np.ndarray,
     neighbours: np.ndarray,
+    roots: np.ndarray,
     visited: np.ndarray,
     stack: np.ndarray,
     component: np.ndarray,
     cut: np.ndarray,
+    loose: np.ndarray,
 ) -> int:
     """Hopcroft and Tarjan's search, on a stack of (node, next edge, low point).
 
     Roots are firms, so a mover is an articulation point just when some firm below it in the
-    search tree reaches nothing above it.
+    search tree reaches nothing above it. By time of visit, `loose` steps up where such a subtree
+    starts, and down after it.
     """
     firms, clock, found = len(component), 0, 0
-    for root in range(firms):
+    for root in roots:
         if visited[root]:
             continue
         clock += 1
@@ -146,10 +174,12 @@ def _mark_articulation_points(
                 component[node] = root
             if not depth:
                 break
-            depth -= 1
+            depth, below = depth - 1, node
             node, edge = stack[depth, 0], stack[depth, 1]
             if node >= firms and low >= visited[node]:
                 cut[node] = True
                 found += 1
+                loose[visited[below]] += 1
+                loose[clock + 1] -= 1
             low = min(low, stack[depth, 2])
     return found

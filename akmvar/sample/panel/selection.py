@@ -3,8 +3,8 @@
 import numpy as np
 
 from akmvar.sample.panel.matches import run_offsets
-from akmvar.sample.panel.pruning import prune
-from akmvar.sample.reasons import CUT_OFF, ONE_ROW, ONLY_LINK, UNCONNECTED, Tally
+from akmvar.sample.panel.pruning import prune, trim
+from akmvar.sample.reasons import CUT_OFF, NOT_LEFT_OUT, ONE_ROW, ONLY_LINK, UNCONNECTED, Tally
 
 
 def leave_out_set(
@@ -49,3 +49,25 @@ def leave_out_set(
             f"one mover is left out (movers: {len(offsets) - 1:,}; firms: {firms:,})."
         )
     return keep, connected
+
+
+def trimmed_set(
+    worker: np.ndarray, firm: np.ndarray, count: np.ndarray, mover_matches: int, tally: Tally
+) -> tuple[np.ndarray, np.ndarray]:
+    """The same, but a worker who is the only link to some firms loses just the rows at those.
+
+    Where firms are crossed with years, a third of all careers may have such a year.
+    """
+    keep = np.zeros(len(firm), bool)
+    if mover_matches:
+        offsets = run_offsets(worker[:mover_matches])
+        connected, held = trim(offsets, firm[:mover_matches], int(firm.max()) + 1)
+        keep = held[firm] & (held.sum() > 1)
+    if 2 * count.sum(where=keep) <= count.sum():  # the busiest firm may not be in the largest set
+        return leave_out_set(worker, firm, count, mover_matches, tally)
+    unconnected = count.sum(where=~connected[firm], dtype=np.int64)
+    tally.counts[UNCONNECTED] += unconnected
+    tally.counts[NOT_LEFT_OUT] += count.sum(where=~keep, dtype=np.int64) - unconnected
+    one_row = keep & (np.bincount(worker, count * keep) == 1)[worker]
+    tally.counts[ONE_ROW] += np.count_nonzero(one_row)
+    return keep & ~one_row, connected

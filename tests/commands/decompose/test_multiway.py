@@ -83,7 +83,8 @@ def test_sketched_errors_on_the_route_of_large_panels(options, monkeypatch):
         assert record["estimate"] == pytest.approx(
             exact[name]["estimate"], abs=4 * record["mc_error"]
         )
-        assert record["se"] == pytest.approx(exact[name]["se"], rel=0.1)
+        for kind in ("debiased", "l2co"):
+            assert record["se"][kind] == pytest.approx(exact[name]["se"][kind], rel=0.1)
 
 
 def test_three_sets_in_groups():

@@ -47,7 +47,7 @@ def probed(model: Model, plan: Plan) -> State:
         blocks = exact_blocks(operators)
     else:
         problem = Problem(model.rotated, model.residuals, [Target(0, 0, 0, False)])
-        blocks = sketch_of(operators, problem, plan.seed).extend(plan.draws)
+        blocks = sketch_of(operators, problem, plan).extend(plan.draws)
     left_out = operators.restore(blocks.solve(model.residuals))[:, 0]
     batches = model.probe_pairs(left_out, plan.draws, plan.seed)
     left, right = (

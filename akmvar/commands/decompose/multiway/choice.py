@@ -13,7 +13,7 @@ from akmvar.models.multiway.controls import (
 )
 from akmvar.models.multiway.design import Design
 from akmvar.models.multiway.model import Model, prunable
-from akmvar.runtime import current_run, session, stage
+from akmvar.runtime import current_run, session, stage, together
 from akmvar.sample.effect_rows import CONTROLS, FIRM, WORKER, EffectRows, read_effect_rows, screened
 from akmvar.sample.panel.chunks import PanelColumns
 from akmvar.sample.regression import grouping
@@ -36,6 +36,7 @@ class Choice:
         if not rows.has_controls or job.settings.controls_fit != "auto":
             return rows.has_controls and job.settings.controls_fit == "joint"
         with stage("Checking controls"):
+            together(lambda: self._with_controls, lambda: self._alone.normalisation)
             designs = self._with_controls, self._alone
             if bias_of_once(rows, *designs, self._controls, job.plan.seed) <= HARMLESS:
                 return False

@@ -71,6 +71,9 @@ class PairComponents:
         problem = Problem(
             model.rotated, model.residuals, targets, None, *self._lengths_and_weights()
         )
+        if all((part, part) in order for pair in order for part in pair):
+            bounds = [(order.index((a, a)), order.index((b, b))) for a, b in order]
+            problem = replace(problem, bounds=bounds)
         if explained is not None and plan.se:
             slopes = (2 * model.design.root * explained / moments.total)[:, None]
             problem = replace(
