@@ -7,6 +7,8 @@ the working model shows what S would be if that model were right, and gives the 
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from functools import reduce
+from itertools import starmap
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +20,7 @@ from akmvar.engine.operators import Operators
 from akmvar.engine.problem import Problem
 from akmvar.engine.streams import Stream
 from akmvar.engine.working_model import WorkingModel, fit_working_model
-from akmvar.runtime import map_tasks, parallel, together
+from akmvar.runtime import map_tasks, together
 
 _PROBES_PER_TASK, _PROBED_ROWS, _MOST_TASKS = 4, 2**16, 8
 _ROWS_PER_EXACT_TASK = 64
@@ -76,16 +78,15 @@ class _Sandwich:
             part.cluster_sums(self.along(self.fitted, rows, left_out)),
         )
 
-    def sums(self, responses: Iterable[tuple[slice, _Response]]) -> dict[str, np.ndarray]:
+    def sums(self, rows: slice, response: _Response) -> np.ndarray:
         """The sandwich and the trace, summed over the columns of noise."""
         size, targets = len(self.table) + len(self.whole.further), len(self.table)
-        sandwich, trace = np.zeros((2, size, size))
-        for rows, response in responses:
-            sandwich += _crossed(*self.halves(rows, response.residuals))
-            for root in self.model.root(rows).swapaxes(0, 1):
-                whitened = self.combined(response.gradients, root[:, None])
-                trace[:targets, :targets] += _crossed(whitened, whitened) / 2
-        return {"sandwich": sandwich, "trace": trace}
+        sums = np.zeros((2, size, size))
+        sums[0] = _crossed(*self.halves(rows, response.residuals))
+        for root in self.model.root(rows).swapaxes(0, 1):
+            whitened = self.combined(response.gradients, root[:, None])
+            sums[1, :targets, :targets] += _crossed(whitened, whitened) / 2
+        return sums
 
     def scaled(self, rows: slice, values: np.ndarray, transposed: bool = False) -> np.ndarray:
         """For each target, D times its Y among the values, or else D' times its X."""
@@ -114,7 +115,7 @@ def sandwich_terms(
         parts = list(map_tasks("Sandwich", _probe_task, [operators, sandwich, seed], range(count)))
         columns = count * _PROBES_PER_TASK
     expected, trace = np.sum([[part["sandwich"], part["trace"]] for part in parts], 0) / columns
-    chunks = parallel(lambda rows: _from_data(sandwich, problem, rows), layout.chunks)
+    chunks = layout.each_chunk(lambda rows: _from_data(sandwich, problem, rows))
     modelled, observed, scatter, least_scatter = (sum(terms) for terms in zip(*chunks, strict=True))
     correction = observed - expected
     noise = np.maximum(scatter, least_scatter) + (0 if seed is None else least_scatter / columns)
@@ -129,6 +130,10 @@ def _from_data(sandwich: _Sandwich, problem: Problem, rows: slice) -> tuple[np.n
     first, second = sandwich.halves(rows, problem.residuals[rows, : len(root)].T[:, None])
     scatter = np.sum(((first * second)[:, 0] - means) ** 2, axis=1)
     return _crossed(whole, whole), _crossed(first, second), scatter, 2 * np.sum(means**2, axis=1)
+
+
+def _named(sums: Iterable[np.ndarray]) -> dict[str, np.ndarray]:
+    return dict(zip(("sandwich", "trace"), reduce(np.add, sums), strict=True))
 
 
 def _crossed(left: np.ndarray, right: np.ndarray) -> np.ndarray:
@@ -171,7 +176,7 @@ def _probe_task(
         on_x = picked(products.a, ys) - by_probe(read_scaled(rows))
         return _Response(residuals, Gradients(on_y, on_x))
 
-    return sandwich.sums(operators.layout.stream(respond))
+    return _named(operators.layout.each_chunk(lambda rows: sandwich.sums(rows, respond(rows))))
 
 
 def _exact_task(
@@ -194,4 +199,4 @@ def _exact_task(
             for root in sandwich.model.root(own_rows).swapaxes(0, 1)[..., None]:
                 yield rows, _Response(root * m, Gradients(root[xs] * on_y, root[ys] * on_x))
 
-    return sandwich.sums(responses())
+    return _named(starmap(sandwich.sums, responses()))

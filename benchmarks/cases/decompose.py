@@ -20,6 +20,14 @@ from benchmarks.panels import (
 NO_SE, DEBIASED = ("--se", "none"), ("--se", "debiased")
 CONTROLS = ("--outcome", "y_controls", "--absorb", "year", "--controls", "I((age - 40)**2)")
 SIZES = ("workers-160k", "national", "workers-16m")
+TITLES = ("--outcome", "y_title", "--factors", "title", "--absorb", "occupation:year")
+# Each in words, its options, and its most time over the plain run's, without and with errors.
+MODELS = {
+    "titles": ("job titles, and occupation-by-year effects", TITLES, (10, 10)),
+    "drift": ("firm-by-year effects", ("--outcome", "y_drift", "--firm", "firm:year"), (8, 8)),
+    "regions": ("20 groups", ("--by", "region"), (1.5, 4)),
+    "sector-years": ("1,200 groups", ("--by", "sector:year"), (2,)),
+}
 _PANELS = {
     NATIONAL: "9.4 million rows",
     REGIONAL: "Regional network",
@@ -50,10 +58,11 @@ def _case(name: str, group: str, panel: Input, *options: str, note: str = "", **
         }
 
     words = command("decompose", panel, *options)
-    warm_up = command(
-        "decompose", {UNTIDY: SMALL_UNTIDY, REGISTER: SMALL_REGISTER}.get(panel, SEEDS), *options
+    small = {UNTIDY: SMALL_UNTIDY, REGISTER: SMALL_REGISTER}.get(panel, SEEDS)
+    warm_up = command("decompose", small, *options)
+    errors = {NO_SE: "no standard errors", DEBIASED: "debiased standard errors"}.get(
+        options[-2:], "with standard errors"
     )
-    errors = "no standard errors" if options[-2:] == NO_SE else "with standard errors"
     text = f"{_PANELS[panel]}, {errors}" + (f" ({note})" if note else "")
     return Case(name, group, words, figures, warm_up, description=text, **more)
 
@@ -87,7 +96,13 @@ CASES = [
         note="worker clusters",
     ),
     _case("register", "register", REGISTER, *NO_SE),
-    _case("register-debiased", "register", REGISTER, *DEBIASED, note="debiased alone"),
+    _case("register-debiased", "register", REGISTER, *DEBIASED),
+    *(
+        _case(f"register-{name}{suffix}", "models", REGISTER, *options, *errors, note=note)
+        for name, (note, options, _) in MODELS.items()
+        for suffix, errors in (("", NO_SE), ("-debiased", DEBIASED))
+        if (name, suffix) != ("sector-years", "-debiased")
+    ),
     _case("workers-160k", "scale", SMALL, *NO_SE),
     _case("workers-160k-se", "scale", SMALL),
     _case("workers-16m", "scale", HUGE, *NO_SE),
@@ -101,6 +116,15 @@ TARGETS = [
         for se in ("", "-se")
     ),
     time_ratio("register-debiased", "register", 2),
+    *(
+        target
+        for name, (*_, bounds) in MODELS.items()
+        for suffix, bound in zip(("", "-debiased"), bounds, strict=False)
+        for target in (
+            time_ratio(f"register-{name}{suffix}", f"register{suffix}", bound),
+            gigabytes(f"register-{name}{suffix}", 3),
+        )
+    ),
     gigabytes("national", 1),
     gigabytes("national-se", 1),
     time_ratio("national-one-thread", "national"),

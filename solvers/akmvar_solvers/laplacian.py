@@ -10,7 +10,15 @@ from akmvar_solvers.errors import SolverError
 from akmvar_solvers.factor import exact_factor
 from akmvar_solvers.graph import Graph
 from akmvar_solvers.jit import kernel
-from akmvar_solvers.lanes import accumulate, aligned_empty, lane_count, load, padded, store
+from akmvar_solvers.lanes import (
+    accumulate,
+    aligned_empty,
+    first_lanes,
+    lane_count,
+    load,
+    padded,
+    store,
+)
 from akmvar_solvers.multigrid import Multigrid
 
 METHODS = ("auto", "cg", "amg", "ichol", "cholmod")
@@ -73,7 +81,10 @@ class LaplacianSolver:
         `tolerance`, by default `TOLERANCES[dtype]`. A float32 solve that stalls is repeated in
         float64.
         """
-        wide, lanes = padded(rhs), lane_count(rhs.dtype)
+        alone = rhs.shape[1] == 1 and not isinstance(self._preconditioner, Multigrid)
+        wide, lanes = (
+            (np.ascontiguousarray(rhs), 1) if alone else (padded(rhs), lane_count(rhs.dtype))
+        )
         tolerance = self._caution * (tolerance or TOLERANCES[rhs.dtype.name])
         solution = aligned_empty(wide.shape, wide.dtype)
         for column in range(0, wide.shape[1], lanes):
@@ -92,18 +103,18 @@ class LaplacianSolver:
     def _solve_line(
         self, rhs: np.ndarray, column: int, solution: np.ndarray, tolerance: float
     ) -> None:
-        dtype, lanes = rhs.dtype, lane_count(rhs.dtype)
+        dtype, lanes, at = rhs.dtype, min(lane_count(rhs.dtype), rhs.shape[1]), first_lanes(rhs)
         line = aligned_empty((len(rhs), lanes), dtype)
-        _gather(rhs, column, self._order, line, 0)
+        _gather(rhs, column or at, self._order, line, at)
         sums = np.zeros(lanes)
-        _column_sums(line, sums)
-        _spread(line, self._shares, -sums.astype(dtype))  # rounding must not leave a net source
+        _column_sums(line, sums, at)
+        _spread(line, self._shares, -sums.astype(dtype), at)  # rounding must not leave a net source
         outcome = conjugate_gradients(
             self.graph.multiply, self._preconditioner, line, tolerance, _MOST_ITERATIONS
         )
         if outcome.residual <= tolerance:
             self._record(dtype.name, outcome)
-            _gather(outcome.solution, 0, self._rank, solution, column)
+            _gather(outcome.solution, at, self._rank, solution, column or at)
         elif dtype == np.float32:
             columns = slice(column, column + lanes)
             solution[:, columns] = self.solve(rhs[:, columns].astype(float))
@@ -146,12 +157,12 @@ def _gather(
 
 
 @kernel
-def _column_sums(line: np.ndarray, sums: np.ndarray) -> None:
+def _column_sums(line: np.ndarray, sums: np.ndarray, at: int) -> None:
     for row in range(len(line)):
-        accumulate(sums, (0,), load(line, (row, 0)))
+        accumulate(sums, (at,), load(line, (row, at)))
 
 
 @kernel
-def _spread(line: np.ndarray, shares: np.ndarray, amounts: np.ndarray) -> None:
+def _spread(line: np.ndarray, shares: np.ndarray, amounts: np.ndarray, at: int) -> None:
     for row in range(len(line)):
-        accumulate(line, (row, 0), shares[row] * load(amounts, (0,)))
+        accumulate(line, (row, at), shares[row] * load(amounts, (at,)))

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from akmvar.models.network.clusterings import Clustering
 from akmvar.models.network.equations import Matches
 from akmvar.models.network.forms import COMPONENTS, plug_in
 from akmvar.models.stayers import AddedVariance
+from akmvar.runtime import together
 
 DEFAULT_KINDS = ("debiased", "l2co", "smoothed")
 
@@ -52,7 +53,10 @@ class Components:
         check_budget(operators.layout, moments.firms, plan)
         if stayers and plan.se:
             dtype = np.float64 if plan.is_exact(operators.layout) else np.float32
-            problem = replace(problem, outside=stayers.outside(problem.outcomes.shape[1], dtype))
+            outside, _ = together(
+                partial(stayers.outside, problem.outcomes.shape[1], dtype), stayers.prepare
+            )
+            problem = replace(problem, outside=outside)
         if explained is not None:
             slopes = task.clustering.in_rows(explained[:, None] * 2 / moments.total)
             problem = replace(problem, linear=slopes.T, curvature=2 / moments.total)

@@ -9,11 +9,14 @@ from akmvar.commands.decompose.components import component
 from akmvar.commands.decompose.record import Component
 from akmvar.models.probe_pairs import Parts
 from akmvar.models.stayers import FEWEST_MATCHES_IN_POOL, Spells, StayersNoise
+from akmvar.runtime import parallel
+from akmvar_solvers.jit import kernel
+from akmvar_solvers.lanes import accumulate, lanes_of, load, prefetch, store
 
 if TYPE_CHECKING:
     from scipy import sparse
 
-_UNITS_AT_ONCE = 2**17
+_AHEAD = 16  # units
 
 
 def group_components(
@@ -25,31 +28,22 @@ def group_components(
 ) -> list[dict[str, Component]]:
     """`masses` is (groups, units), and `codes` has each unit's level in each set."""
     by_unit, totals = masses.tocsc(), masses.sum(axis=1)[:, None]
-    starts = range(0, masses.shape[1], _UNITS_AT_ONCE)
-    stretches = [(slice(s, s + _UNITS_AT_ONCE), by_unit[:, s : s + _UNITS_AT_ONCE]) for s in starts]
+    units = by_unit.indptr.astype(np.int64), by_unit.indices.astype(np.int32), by_unit.data
+    places = np.array([[list(codes).index(part) for part in pair] for pair in pairs.values()])
+    levels = tuple(np.ascontiguousarray(own, np.int32) for own in codes.values())
 
-    def covariances(left: Parts, right: Parts) -> np.ndarray:
+    def covariances(pair: tuple[Parts, Parts]) -> np.ndarray:
         """(pairs, groups, columns)."""
-        sums = np.zeros(
-            (len(pairs) + 2 * len(codes), len(totals), next(iter(left.values())).shape[1])
-        )
-        for units, mass in stretches:
-            a, b = (
-                {part: side[part].take(own[units], axis=0) for part, own in codes.items()}
-                for side in (left, right)
-            )
-            products = (
-                a[s] * b[t] if s == t else (a[s] * b[t] + a[t] * b[s]) / 2
-                for s, t in pairs.values()
-            )
-            for into, values in zip(sums, [*a.values(), *b.values(), *products], strict=True):
-                into += mass @ values
-        sums /= totals
-        a, b = (dict(zip(codes, sums[start:], strict=False)) for start in (0, len(codes)))
-        return sums[2 * len(codes) :] - [(a[s] * b[t] + a[t] * b[s]) / 2 for s, t in pairs.values()]
+        left, right = (tuple(np.ascontiguousarray(side[part]) for part in codes) for side in pair)
+        sums = np.zeros((len(totals), 2 * len(codes) + len(pairs), left[0].shape[1]))
+        room = np.empty((sums.shape[1], sums.shape[2]), left[0].dtype)
+        _add_units(*units, levels, left, right, places, lanes_of(room), room, sums)
+        a, b, products = np.split(sums.swapaxes(0, 1) / totals, [len(codes), 2 * len(codes)])
+        first, second = places.T
+        return products - (a[first] * b[second] + a[second] * b[first]) / 2
 
-    plug_in = covariances(effects, effects)[..., 0]
-    draws = np.concatenate([covariances(*pair) for pair in probes], axis=-1)
+    whole, *batches = parallel(covariances, [(effects, effects), *probes])
+    plug_in, draws = whole[..., 0], np.concatenate(batches, axis=-1)
     estimates, noise = plug_in - draws.mean(axis=-1), draws.var(axis=-1, ddof=1) / draws.shape[-1]
     return [
         {
@@ -80,3 +74,38 @@ def remove_stayers_noise(
         record = records["var_worker"]
         record["estimate_imputed"] = record["estimate"] - stayers.imputed_bias(imputed)
         record["estimate"] -= stayers.bounded_bias()
+
+
+@kernel
+def _add_units(
+    starts: np.ndarray,
+    groups: np.ndarray,
+    masses: np.ndarray,
+    levels: tuple[np.ndarray, ...],
+    left: tuple[np.ndarray, ...],
+    right: tuple[np.ndarray, ...],
+    places: np.ndarray,
+    lanes: np.ndarray,
+    room: np.ndarray,
+    sums: np.ndarray,
+) -> None:
+    """Add to each unit's groups its values on both sides, and the products of those pairs."""
+    parts, units = len(levels), len(starts) - 1
+    for at in lanes:
+        for unit in range(units):
+            for part in range(parts):
+                own, a, b = levels[part], left[part], right[part]
+                prefetch(a, np.int64(own[min(unit + _AHEAD, units - 1)]))
+                prefetch(b, np.int64(own[min(unit + _AHEAD, units - 1)]))
+                store(room, (part, at), load(a, (own[unit], at)))
+                store(room, (parts + part, at), load(b, (own[unit], at)))
+            for pair in range(len(places)):
+                s, t = places[pair, 0], places[pair, 1]
+                product = load(room, (s, at)) * load(room, (parts + t, at))
+                product += load(room, (t, at)) * load(room, (parts + s, at))
+                store(room, (2 * parts + pair, at), 0.5 * product)
+            for entry in range(starts[unit], starts[unit + 1]):
+                for term in range(len(room)):
+                    accumulate(
+                        sums, (groups[entry], term, at), masses[entry] * load(room, (term, at))
+                    )

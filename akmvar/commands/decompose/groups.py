@@ -1,6 +1,7 @@
 """The components within groups of rows, and between them, from the one fit."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from itertools import islice
 from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 import numpy as np
@@ -8,14 +9,15 @@ import numpy as np
 from akmvar.commands.decompose.record import Component, GroupRecord, GroupSummary, Ratio
 from akmvar.engine.difference import difference
 from akmvar.engine.plan import Plan, duration
-from akmvar.engine.variances import Evidence, debiased, finite_freedom
+from akmvar.engine.variances import Evidence, Variance, debiased, finite_freedom
 from akmvar.errors import InputError
 from akmvar.formula.terms import Factors
 from akmvar.io import Batch, Source
 from akmvar.models.stayers import AddedVariance
 from akmvar.options import Names
-from akmvar.runtime import refuse_unless_forced, stage, warn
+from akmvar.runtime import parallel, refuse_unless_forced, stage, together, warn
 from akmvar.runtime.progress import announce
+from akmvar_solvers.crossing import grouped
 
 if TYPE_CHECKING:
     from scipy import sparse
@@ -23,6 +25,10 @@ if TYPE_CHECKING:
 _MOST_GROUPS = 100_000
 _SECONDS_PER_UNIT = {False: 1e-6, True: 3e-6}  # of one core for each group, without and with errors
 _L2CO_TIMES, _NOTABLE_SECONDS, _LONGEST_SECONDS = 6, 60, 24 * 3600
+
+
+Compared = tuple[dict[str, Component], dict[str, Ratio]]
+"""A group's components and, with debiased standard errors, their differences from the first's."""
 
 
 class Alone(NamedTuple):
@@ -46,14 +52,17 @@ class Grouped(Protocol):
     ) -> Iterator[tuple[Batch, np.ndarray, np.ndarray, np.ndarray]]:
         """Batches with these columns, their kept rows, and those rows' units and weights."""
 
+    def prepare(self) -> None:
+        """Do whatever needs no knowledge of the groups."""
+
     def alone(self, mass: np.ndarray) -> Alone:
         """Where each unit has this mass."""
 
     def stayers_variance(self, slopes: np.ndarray) -> AddedVariance:
         """Of statistics with these slopes."""
 
-    def together(self, masses: "sparse.csr_array") -> list[dict[str, Component]]:
-        """The same for each row of masses, with no standard errors."""
+    def together(self, masses: "sparse.csr_array") -> Iterable[Compared]:
+        """The same for each row of masses."""
 
 
 class _Masses(NamedTuple):
@@ -77,10 +86,11 @@ class Groupings:
 
     def estimate(self, model: Grouped, whole: Mapping[str, Component]) -> dict[str, object]:
         """The record's `groups`, and `by`, which has each grouping's within and between parts."""
-        groupings = dict(zip(self._sets.names, self._masses(model), strict=True))
+        each, _ = together(lambda: list(self._masses(model)), model.prepare)
+        groupings = dict(zip(self._sets.names, each, strict=True))
         count = sum(len(masses.labels) for masses in groupings.values())
-        if not model.in_one_pass:
-            check_cost(count, len(model.ids["firm"]), model.plan)
+        if model.plan.se or not model.in_one_pass:
+            check_cost(count, len(model.ids["firm"]), model.plan, model.in_one_pass)
         records, summaries = list[GroupRecord](), dict[str, GroupSummary]()
         with stage("Groups", count) as advance:
             for name, masses in groupings.items():
@@ -92,11 +102,11 @@ class Groupings:
                         among_others=len(groupings) > 1,
                         label=masses.labels[index],
                         rows=masses.rows[index],
-                        firms=len(np.unique(model.ids["firm"][own])),
+                        firms=_distinct(model.ids["firm"][own]),
                         components=components,
                     )
                     if "worker" in model.ids:
-                        record["workers"] = len(np.unique(model.ids["worker"][own]))
+                        record["workers"] = _distinct(model.ids["worker"][own])
                     if gaps:
                         record["less_first"] = gaps
                     records.append(record)
@@ -115,27 +125,35 @@ class Groupings:
     def _masses(self, model: Grouped) -> Iterator[_Masses]:
         from scipy import sparse
 
-        parts = [
-            (self._sets.codes(batch)[:, kept], unit, weights)
-            for batch, kept, unit, weights in model.rows(self._sets.columns)
-        ]
-        codes, unit, weights = (np.concatenate(each, axis=-1) for each in zip(*parts, strict=True))
-        for own, levels in zip(codes, self._sets.levels, strict=True):
-            shape = (len(levels) + 1, len(model.ids["firm"]))  # the first is for rows with no value
-            rows = np.bincount(own + 1, minlength=shape[0])
+        def runs(given: tuple[Batch, np.ndarray, np.ndarray, np.ndarray]) -> list[np.ndarray]:
+            """Rows mostly follow others of their unit and group, and are added up at once."""
+            batch, kept, unit, weights = given
+            found = []
+            for codes in self._sets.codes(batch).take(kept, axis=1) + 1:  # zero is for no value
+                new = np.flatnonzero((np.diff(codes, prepend=-1) | np.diff(unit, prepend=-1)) != 0)
+                found += [codes[new], unit[new], np.diff(new, append=len(unit)).astype(np.int32)]
+                found.append(np.add.reduceat(weights, new) if len(new) else weights)
+            return found
+
+        parts = zip(*parallel(runs, model.rows(self._sets.columns)), strict=True)
+        for levels in self._sets.levels:
+            own, unit, count, weights = map(np.concatenate, islice(parts, 4))
+            shape = (len(levels) + 1, len(model.ids["firm"]))
+            rows = np.bincount(own, count, shape[0]).astype(np.int64)
             present = np.flatnonzero(rows[1:])
-            matrix = sparse.csr_array((weights, (own + 1, unit)), shape=shape)[present + 1]
+            order = grouped(unit)[0]
+            within, starts = grouped(own[order])
+            order, starts = order[within], np.pad(starts, (0, shape[0] + 1 - len(starts)), "edge")
+            matrix = sparse.csr_array((weights[order], unit[order], starts), shape=shape)
+            matrix.sum_duplicates()
             labels = levels.take(present).to_pylist()
             labels = [v if isinstance(v, int | float | str) else str(v) for v in labels]
-            yield _Masses(labels, rows[present + 1], matrix, int(rows[0]))
+            yield _Masses(labels, rows[present + 1], matrix[present + 1], int(rows[0]))
 
 
-def _each_group(
-    model: Grouped, masses: "sparse.csr_array"
-) -> Iterator[tuple[dict[str, Component], dict[str, Ratio]]]:
-    """Its components, and with the debiased standard error, their differences from the first's."""
+def _each_group(model: Grouped, masses: "sparse.csr_array") -> Iterator[Compared]:
     if model.in_one_pass:
-        yield from ((components, {}) for components in model.together(masses))
+        yield from model.together(masses)
         return
     for index in range(masses.shape[0]):
         own = model.alone(masses[[index]].toarray()[0])
@@ -151,14 +169,24 @@ def _differences(model: Grouped, own: Alone, first: Alone) -> dict[str, Ratio]:
     )
     if own.slopes is not None and first.slopes is not None:
         variance = variance.plus(*model.stayers_variance(own.slopes - first.slopes))
+    return gaps_between(own.records, first.records, variance)
+
+
+def gaps_between(
+    own: Mapping[str, Component], first: Mapping[str, Component], variance: Variance
+) -> dict[str, Ratio]:
     return {
         name: Ratio(
-            estimate=record["estimate"] - first.records[name]["estimate"],
+            estimate=record["estimate"] - first[name]["estimate"],
             se={"debiased": variance.se[index]},
             df=finite_freedom({"debiased": variance}, index),
         )
-        for index, (name, record) in enumerate(own.records.items())
+        for index, (name, record) in enumerate(own.items())
     }
+
+
+def _distinct(codes: np.ndarray) -> int:
+    return int(np.count_nonzero(np.diff(np.sort(codes), prepend=-1)))
 
 
 def _summary(
@@ -175,13 +203,15 @@ def _summary(
     )
 
 
-def check_cost(groups: int, units: int, plan: Plan) -> None:
-    seconds = groups * units * _SECONDS_PER_UNIT[bool(plan.se)]
+def check_cost(groups: int, units: int, plan: Plan, shared: bool = False) -> None:
+    """`shared` says that the groups take the whole sample's leverages."""
+    seconds = groups * units * _SECONDS_PER_UNIT[bool(plan.se) and not shared]
     seconds *= _L2CO_TIMES if "l2co" in (plan.se or ()) else 1
     cost = (
         f"The {groups:,} groups are computed one by one, in about {duration(seconds)} of one core."
     )
-    advice = "With --se none, a sketched run with match clusters takes one pass." * bool(plan.se)
+    advice = "With match clusters, --se none takes one pass." * bool(plan.se)
+    advice += " --se debiased alone is far quicker too." * ("l2co" in (plan.se or ()))
     if seconds > _LONGEST_SECONDS:
         refuse_unless_forced(cost, advice)
     if seconds > _NOTABLE_SECONDS:

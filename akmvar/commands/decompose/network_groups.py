@@ -1,22 +1,25 @@
 """Groups in the worker-firm network."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from akmvar.commands.decompose.components import Components, Decomposition
+from akmvar.commands.decompose.components import Components, Decomposition, component
 from akmvar.commands.decompose.group_moments import group_components, remove_stayers_noise
-from akmvar.commands.decompose.groups import Alone
+from akmvar.commands.decompose.groups import Alone, Compared, gaps_between
 from akmvar.commands.decompose.record import Component
 from akmvar.engine.estimation import FEWEST_DRAWS
+from akmvar.engine.variances import Variance, debiased, finite_freedom
 from akmvar.io import Batch
 from akmvar.models.network.clusterings import MatchClusters
 from akmvar.models.network.equations import Effects
 from akmvar.models.network.forms import PAIRS
+from akmvar.models.network.group_gradients import GroupGradients, GroupSlopes
 from akmvar.models.probe_pairs import Parts, probe_pairs
 from akmvar.models.stayers import AddedVariance
+from akmvar.runtime import parallel
 
 if TYPE_CHECKING:
     from scipy import sparse
@@ -31,13 +34,19 @@ class NetworkGroups:
         worker = np.repeat(np.arange(panel.workers, dtype=np.int32), np.diff(panel.worker_offsets))
         self.ids = {"worker": worker, "firm": panel.firm}
         by_match = isinstance(task.clustering, MatchClusters) and not task.matlab
-        self.in_one_pass = by_match and not task.plan.se and bool(whole.correction.draws)
+        self.in_one_pass = (
+            by_match and task.plan.se in ((), ("debiased",)) and bool(whole.correction.draws)
+        )
 
     def rows(
         self, columns: Sequence[str]
     ) -> Iterator[tuple[Batch, np.ndarray, np.ndarray, np.ndarray]]:
         for chunk, kept, match, _, weights in self._fit.panel.kept_rows(as_is=columns):
             yield chunk.batch, kept, match, weights
+
+    def prepare(self) -> None:
+        if self.in_one_pass:
+            _ = self._probes
 
     def alone(self, mass: np.ndarray) -> Alone:
         found = Components(self._task, self._fit.network.matches.with_mass(mass))
@@ -51,7 +60,7 @@ class NetworkGroups:
         assert stayers
         return stayers.added_variance(slopes, stayers.left_out(self._whole.correction.blocks))
 
-    def together(self, masses: "sparse.csr_array") -> list[dict[str, Component]]:
+    def together(self, masses: "sparse.csr_array") -> Iterable[Compared]:
         effects = _parts(Effects(*(side[:, :1] for side in self._fit.effects)))
         groups = group_components(masses, self.ids, PAIRS, effects, self._probes)
         stayers = self._whole.question.stayers
@@ -63,7 +72,39 @@ class NetworkGroups:
         if stayers:
             left_out = stayers.left_out(self._whole.correction.blocks)(0, 0)
             remove_stayers_noise(groups, masses, stayers.spells, left_out)
-        return groups
+        return self._with_errors(groups, masses) if self.plan.se else ((own, {}) for own in groups)
+
+    def _with_errors(
+        self, groups: list[dict[str, Component]], masses: "sparse.csr_array"
+    ) -> Iterator[Compared]:
+        gradients = GroupGradients(self._fit, self._whole.correction.evidence, self.ids["worker"])
+        stayers = self._whole.question.stayers
+        left_out = stayers.left_out(self._whole.correction.blocks)(0, 0) if stayers else None
+
+        def slopes(index: int) -> GroupSlopes:
+            own = masses[[index]]
+            return gradients.slopes(own.indices, own.data, index)
+
+        def variance(own: GroupSlopes, *indices: int) -> Variance:
+            found = debiased.from_terms(gradients.terms(own))
+            if stayers is None or left_out is None:
+                return found
+            return found.plus(
+                *stayers.in_groups(masses[list(indices)], self.ids["worker"], left_out)
+            )
+
+        def compared(index: int) -> Compared:
+            own, records = slopes(index) if index else first, groups[index]
+            found = {"debiased": variance(own, index)}
+            for place, record in enumerate(records.values()):
+                record["se"] = component(0, 0, 0, found, place)["se"]
+                record["df"] = finite_freedom(found, place)
+            if not index:
+                return records, {}
+            return records, gaps_between(records, groups[0], variance(own.minus(first), index, 0))
+
+        first = slopes(0)
+        return parallel(compared, range(len(groups)))
 
     @cached_property
     def _probes(self) -> list[tuple[Parts, Parts]]:

@@ -7,7 +7,10 @@ import numpy as np
 from akmvar.sample.panel import Panel
 from akmvar_solvers.graph import Graph
 from akmvar_solvers.jit import kernel
+from akmvar_solvers.lanes import accumulate, lanes_of, load, prefetch, store
 from akmvar_solvers.laplacian import LaplacianSolver
+
+_AHEAD = 24  # matches
 
 
 class Effects(NamedTuple):
@@ -39,7 +42,15 @@ class Matches:
         kind, values = next((i, v) for i, v in enumerate(given) if v is not None)
         shapes = ((len(self.offsets) - 1, values.shape[1]), (self.firms, values.shape[1]))
         sums = Effects(*(np.zeros(shape, values.dtype) for shape in shapes))
-        _totals(self.offsets, self.firm, self.mass, kind, np.ascontiguousarray(values), *sums)
+        _totals(
+            self.offsets,
+            self.firm,
+            self.mass,
+            kind,
+            np.ascontiguousarray(values),
+            *sums,
+            lanes_of(values),
+        )
         return sums
 
     def centred(self, effects: Effects) -> Effects:
@@ -97,12 +108,20 @@ def _totals(
     values: np.ndarray,
     by_worker: np.ndarray,
     by_firm: np.ndarray,
+    lanes: np.ndarray,
 ) -> None:
-    for worker in range(len(offsets) - 1):
-        for match in range(offsets[worker], offsets[worker + 1]):
-            at = np.int64(firm[match])
-            source = match if kind == 0 else worker if kind == 1 else at
-            for column in range(values.shape[1]):
-                value = mass[match] * values[source, column]
-                by_worker[worker, column] += value
-                by_firm[at, column] += value
+    for at in lanes:
+        for worker in range(len(offsets) - 1):
+            total = 0 * load(by_worker, (worker, at))
+            for match in range(offsets[worker], offsets[worker + 1]):
+                own, coming = (
+                    np.int64(firm[match]),
+                    np.int64(firm[min(match + _AHEAD, len(firm) - 1)]),
+                )
+                prefetch(by_firm, coming)
+                value = mass[match] * load(
+                    values, (match if kind == 0 else worker if kind == 1 else own, at)
+                )
+                total += value
+                accumulate(by_firm, (own, at), value)
+            store(by_worker, (worker, at), total)

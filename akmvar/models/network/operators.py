@@ -119,6 +119,14 @@ class NetworkOperators(Operators):
         """ψ̂ of each column."""
         return self._firm_effects(columns)[:, : columns.width]
 
+    def in_rows(self, rows: slice, firms: np.ndarray, workers: np.ndarray | None) -> np.ndarray:
+        """A chunk of F̃ z, plus any values of the movers, where spells are the rows."""
+        part = self._part(rows)
+        values = self._spread(part, firms)
+        if workers is not None:
+            values += part.on_workers().lift(workers[self._workers[rows.start]])
+        return values
+
     def loadings(self, by_firm: np.ndarray) -> np.ndarray:
         """The rows v for which v'y = a'ψ̂, for each column a. Columns must sum to zero."""
         solved = self.network.solver.solve(padded(by_firm))

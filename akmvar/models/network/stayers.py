@@ -1,6 +1,7 @@
 """Stayers in the worker-firm network."""
 
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -8,7 +9,14 @@ from akmvar.engine.blocks import Blocks
 from akmvar.models.network.equations import Effects, Matches
 from akmvar.models.network.fit import NetworkFit
 from akmvar.models.network.forms import half_gradients
-from akmvar.models.stayers import LeftOut, Spells, StayersNoise
+from akmvar.models.stayers import (
+from akmvar.runtime import parallel
+    FEWEST_MATCHES_IN_POOL,
+    AddedVariance,
+    LeftOut,
+    Spells,
+    StayersNoise,
+)
 
 
 def spells_of(fit: NetworkFit) -> Spells:
@@ -33,17 +41,46 @@ class Stayers(StayersNoise):
         slopes[:, 3] = 0 if outcome is None else outcome[self.matches]
         return slopes * (self.share / np.sqrt(self.weight))
 
+    def in_groups(self, masses: Any, worker: np.ndarray, left_out: np.ndarray) -> AddedVariance:
+        """What they add to a group's three components, or to those of one group less another's.
+
+        `masses` is sparse, with a row for each, and `worker` is that of each match.
+        """
+        own, moving = np.unique(masses.indices), self.spells.moving
+        if np.searchsorted(own, moving) < FEWEST_MATCHES_IN_POOL:  # all movers then stand for them
+            own = np.append(np.arange(moving), own[own >= moving])
+        spells, shares = self.spells.take(own), masses[:, own].toarray()
+        if spells.moving == len(own):
+            return AddedVariance.none(3)
+        shares /= shares.sum(axis=1, keepdims=True)
+        workers, firms = self.fit.effects
+        effects = np.array(
+            [0 * own, firms[self.fit.panel.firm[own], 0] / 2, workers[worker[own], 0]]
+        )
+        first, *other = (each * (effects - effects @ each[:, None]) for each in shares)
+        slopes = ((first - sum(other)) / np.sqrt(spells.weight))[None, :, spells.moving :]
+        noise = StayersNoise(spells, shares.sum(axis=0))
+        return noise.added_variance(slopes, lambda x, y: left_out[own[: spells.moving]])
+
     def outside(self, columns: int, dtype: type) -> np.ndarray:
         """What the stayers' outcomes add to A Y in the movers' rows: (3, rows, columns)."""
         fit, network = self.fit, self.fit.network
         count = fit.means.shape[1]
         workers = np.vstack([np.zeros((fit.panel.movers, count)), fit.means[self.matches]])
-        _, *sides = half_gradients(self.moments, Effects(workers, np.zeros_like(fit.effects.firms)))
-        response = network.solve(Effects(*map(np.hstack, zip(*sides, strict=True))), dtype)
-        values = network.matches.fitted(response)[fit.moving]
-        values *= np.sqrt(fit.panel.weight[fit.moving, None])
-        outside: np.ndarray = np.zeros((3, len(values), columns), dtype)
-        outside[1, :, :count], outside[2, :, :count] = values[:, :count], values[:, count:]
+        sides = half_gradients(self.moments, Effects(workers, np.zeros_like(fit.effects.firms)))[1:]
+        outside: np.ndarray = np.zeros((3, fit.moving.stop, columns), dtype)
+        roots, matches = (
+            np.sqrt(fit.panel.weight[fit.moving, None]),
+            np.diff(fit.panel.worker_offsets[: fit.panel.movers + 1]),
+        )
+
+        def fill(form: int) -> None:
+            response = network.solve(sides[form - 1], dtype)
+            values = np.repeat(response.workers[: len(matches)], matches, axis=0)
+            values += response.firms.take(fit.panel.firm[fit.moving], axis=0)
+            outside[form, :, :count] = roots * values
+
+        list(parallel(fill, (1, 2)))
         return outside
 
 

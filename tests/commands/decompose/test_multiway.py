@@ -251,6 +251,19 @@ def test_the_sketch_and_one_pass_over_groups_agree_with_the_exact_answer(options
             assert 0 < record["mc_error"] < 0.01
 
 
+def test_groups_that_share_the_leverages_have_the_exact_errors():
+    data = panel(9, firms=40, movers=900, stayers=400)
+    options = {"by": "period,region", "weights": "weight", "se": "debiased"}
+    exact, drawn = (decompose(data, **options, **how) for how in ({"exact": True}, {"draws": 256}))
+    for one, other in zip(exact["groups"], drawn["groups"], strict=True):
+        assert one.keys() == other.keys()
+        for key in one.keys() & {"components", "less_first"}:
+            for name, record in other[key].items():
+                assert record["se"]["debiased"] == pytest.approx(
+                    one[key][name]["se"]["debiased"], rel=0.1
+                )
+
+
 def test_auto_fits_many_levels_jointly_and_few_once(monkeypatch):
     data = panel(10, firms=8, movers=150, stayers=20)
     data["many"] = (data["worker"] + 7 * data["firm"]) % 60

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from akmvar.commands.decompose.group_moments import group_components, remove_stayers_noise
-from akmvar.commands.decompose.groups import Alone
+from akmvar.commands.decompose.groups import Alone, Compared
 from akmvar.commands.decompose.multiway.components import PairComponents
 from akmvar.commands.decompose.record import Component
 from akmvar.engine.estimation import FEWEST_DRAWS
@@ -34,6 +34,10 @@ class ModelGroups:
         for batch, kept, own in model.rows.data.batches(columns):
             yield batch, kept, model.design.cell[own], model.rows.weights[own]
 
+    def prepare(self) -> None:
+        if self.in_one_pass:
+            _ = self._probes
+
     def alone(self, mass: np.ndarray) -> Alone:
         found = PairComponents(
             self._model, self.plan, PartMoments(self._model.design, mass), self._pairs
@@ -45,7 +49,7 @@ class ModelGroups:
         assert self._whole.stayers
         return self._whole.stayers.added_variance(slopes, lambda x, y: self._whole.spell_noise[1])
 
-    def together(self, masses: sparse.csr_array) -> list[dict[str, Component]]:
+    def together(self, masses: sparse.csr_array) -> list[Compared]:
         model = self._model
         groups = group_components(
             masses, model.design.codes, self._pairs, model.levels(model.effects), self._probes
@@ -62,7 +66,7 @@ class ModelGroups:
                 records["var_worker"].setdefault(
                     "estimate_imputed", records["var_worker"]["estimate"]
                 )
-        return list(map(self._marked, groups))
+        return [(self._marked(records), {}) for records in groups]
 
     def _marked(self, records: dict[str, Component]) -> dict[str, Component]:
         for name, record in records.items():
