@@ -23,6 +23,7 @@ _TABLES = {
     "Beside other packages": ("peers", "slow"),
     "`decompose` on 9.4 million rows": ("speed",),
     "`decompose` on smaller and larger panels": ("scale",),
+    "`decompose` on a register, and with richer models": ("register", "models"),
     "The other commands": ("iv", "restrictions", "twoway", "anderson-rubin", "l3co"),
     "Starting up": ("start",),
 }

@@ -6,7 +6,7 @@ out, and else half.
 
 from abc import abstractmethod
 from collections.abc import Callable
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -156,7 +156,10 @@ class FactoredSketch:
         scores = scales, errors, pulls[:, 0] * scales.astype(np.float32)
         inverse, largest = np.zeros(part.cells[-1], self.dtype), np.zeros(part.clusters)
         influence = np.zeros((len(forms), self._width))
-        room = np.empty((most, most)), np.empty((most, self._width), self.dtype)
+        room: tuple[np.ndarray, np.ndarray] = (
+            np.empty((most, most)),
+            np.empty((most, self._width), self.dtype),
+        )
         out = inverse, largest, influence
         inverses(part.offsets, residual, fitted, lanes_of(fitted), *room, scores, out)
         self._inverse[cells] += inverse
@@ -192,7 +195,8 @@ class FactoredSketch:
         blocks.diagonals = dict(enumerate(diagonals))
 
 
-class Stacked(NamedTuple):
+@dataclass(frozen=True)
+class Stacked:
     """A line's factors, in the rows that `fitted` makes of their coefficients."""
 
     fitted: Callable[[np.ndarray, slice], np.ndarray]

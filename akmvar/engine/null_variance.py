@@ -19,7 +19,7 @@ _CLUSTERS_PER_EXACT_TASK = 64
 def null_variance(evidence: Evidence) -> float:
     """Of the first target, whose form is symmetric and whose X is its Y."""
     layout, target = evidence.operators.layout, evidence.problem.targets[0]
-    y = evidence.problem.outcomes[:, target.y].astype(evidence.dtype)
+    y: np.ndarray = evidence.problem.outcomes[:, target.y].astype(evidence.dtype)
     shared = [evidence.operators, evidence.blocks, target.form, y, evidence.seed]
     if evidence.seed is None:
         tasks, columns = range(-(-layout.clusters // _CLUSTERS_PER_EXACT_TASK)), 1

@@ -7,7 +7,6 @@ the working model shows what S would be if that model were right, and gives the 
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from functools import reduce
 from itertools import starmap
 from typing import NamedTuple
 
@@ -133,7 +132,8 @@ def _from_data(sandwich: _Sandwich, problem: Problem, rows: slice) -> tuple[np.n
 
 
 def _named(sums: Iterable[np.ndarray]) -> dict[str, np.ndarray]:
-    return dict(zip(("sandwich", "trace"), reduce(np.add, sums), strict=True))
+    sandwich, trace = np.sum(list(sums), axis=0)
+    return {"sandwich": sandwich, "trace": trace}
 
 
 def _crossed(left: np.ndarray, right: np.ndarray) -> np.ndarray:

@@ -154,7 +154,7 @@ def _largest(block: np.ndarray, k: int, work: np.ndarray) -> float:
     for i in range(k):
         if block[i * k + i] > block[best * k + best]:
             best = i
-    value = np.float64(block[best * k + best])
+    value = 0.0 + block[best * k + best]
     for i in range(k):
         work[0, i] = i == best
     for step in range(_POWER_STEPS if k > 1 else 0):

@@ -96,6 +96,15 @@ CASES = [
         note="worker clusters",
     ),
     _case("register", "register", REGISTER, *NO_SE),
+    _case("register-se", "register", REGISTER),
+    _case(
+        "register-se-worker-clusters",
+        "register",
+        REGISTER,
+        "--cluster",
+        "worker",
+        note="worker clusters",
+    ),
     _case("register-debiased", "register", REGISTER, *DEBIASED),
     *(
         _case(f"register-{name}{suffix}", "models", REGISTER, *options, *errors, note=note)

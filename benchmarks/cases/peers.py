@@ -8,7 +8,7 @@ from typing import Any
 
 import akmvar
 from benchmarks.case import Case, Input, Peer, Target, Word, call
-from benchmarks.panels import NATIONAL, REGIONAL, SEEDS, SMALL
+from benchmarks.panels import NATIONAL, REGIONAL, REGISTER, SEEDS, SMALL
 from benchmarks.process import ROOT, measure
 
 PYTWOWAY = Peer(
@@ -26,6 +26,7 @@ _THEIR_SEEDS, _OUR_SEEDS, _TRIAL_DRAWS = 16, 48, 64
 _PANELS = {
     NATIONAL: ("9.4 million rows", "national"),
     REGIONAL: ("Regional network", "regional"),
+    REGISTER: ("A register of 10.7 million rows", "register"),
     SMALL: ("0.94 million rows", "workers-160k"),
 }
 
@@ -37,7 +38,7 @@ def _case(peer: Peer, name: str, group: str, panel: Input, *options: str) -> Cas
         return (peer, _RUN_HDFE_STREAM, data, *options)
 
     def figures(answer: dict[str, Any]) -> dict[str, Any]:
-        series = peer.name if panel is not REGIONAL and not options else None
+        series = peer.name if panel in (NATIONAL, SMALL) and not options else None
         return {"rows": answer["rows"], "var_firm": answer["var_firm"], "series": series}
 
     version, (text, ours) = peer.requirements[0].partition("==")[2], _PANELS[panel]
@@ -95,9 +96,11 @@ def _equal_error_sentence(result: Mapping[str, Any]) -> str:
     )
 
 
-def _speed_up(name: str, at_least: float) -> Target:
+def _speed_up(panel: str, suffix: str, at_least: float) -> Target:
+    name = panel + suffix
+
     def value(results: Mapping[str, Mapping[str, Any]]) -> float:
-        peers = [results[f"{peer.name}-national"] for peer in (PYTWOWAY, HDFE_STREAM)]
+        peers = [results[f"{peer.name}-{panel}"] for peer in (PYTWOWAY, HDFE_STREAM)]
         finished = [peer for peer in peers if "seconds" in peer] or peers
         return min(peer["seconds"] for peer in finished) / results[name]["seconds"]
 
@@ -108,6 +111,8 @@ def _speed_up(name: str, at_least: float) -> Target:
 CASES = [
     _case(PYTWOWAY, "national", "peers", NATIONAL),
     _case(HDFE_STREAM, "national", "peers", NATIONAL),
+    _case(PYTWOWAY, "register", "peers", REGISTER),
+    _case(HDFE_STREAM, "register", "peers", REGISTER),
     _case(PYTWOWAY, "160k", "peers", SMALL),
     _case(HDFE_STREAM, "160k", "peers", SMALL),
     Case(
@@ -125,8 +130,11 @@ CASES = [
 ]
 
 TARGETS = [
-    _speed_up("national", 20),
-    _speed_up("national-se", 6),
+    *(
+        _speed_up(panel, *goal)
+        for panel in ("national", "register")
+        for goal in (("", 50), ("-se", 20))
+    ),
     Target(
         "40,000 workers: times faster than hdfe-stream at equal Monte Carlo error",
         lambda r: r["equal-error"]["their_seconds"] / r["equal-error"]["our_seconds"],

@@ -304,7 +304,9 @@ def _take_out(rows: _Rows, means: np.ndarray, totals: np.ndarray, lanes: np.ndar
         for place, level in enumerate(levels):
             prefetch(means, np.int64(levels[min(place + 8, len(levels) - 1)]))
             for row in range(np.uint64(offsets[place]), np.uint64(offsets[place + 1])):
-                prefetch(totals, np.int64(codes[min(np.int64(row) + _AHEAD, len(codes) - 1), 0]))
+                prefetch(
+                    totals, np.int64(codes[min(int(np.int64(row)) + _AHEAD, len(codes) - 1), 0])
+                )
                 taken = -mass[row] * load(means, (level, at))
                 for s in range(len(sets)):
                     accumulate(totals, (codes[row, s], at), taken)
@@ -318,7 +320,9 @@ def _back_substitute(rows: _Rows, solved: np.ndarray, means: np.ndarray, lanes: 
             prefetch(means, np.int64(levels[min(place + 8, len(levels) - 1)]))
             total = 0 * load(solved, (0, at))
             for row in range(np.uint64(offsets[place]), np.uint64(offsets[place + 1])):
-                prefetch(solved, np.int64(codes[min(np.int64(row) + _AHEAD, len(codes) - 1), 0]))
+                prefetch(
+                    solved, np.int64(codes[min(int(np.int64(row)) + _AHEAD, len(codes) - 1), 0])
+                )
                 for s in range(len(sets)):
                     total += mass[row] * load(solved, (codes[row, s], at))
             accumulate(means, (level, at), -inverse[place] * total)

@@ -42,7 +42,7 @@ def removable(
 def _cost(codes: np.ndarray, clusters: Clusters | None) -> int:
     if clusters and in_one_cluster(codes, clusters.codes, codes.max() + 1).all():
         return 0
-    return np.count_nonzero(np.bincount(codes)) - 1
+    return int(np.count_nonzero(np.bincount(codes))) - 1
 
 
 def leaves_none(chosen: Regressors, controls: Regressors) -> bool:

@@ -38,7 +38,7 @@ def nested_terms(
         offsets, terms = layout.part(cells)[0].offsets, []
         for read, weights in blocks.lines:
             assert isinstance(read, Stacked)
-            factors = read._replace(fitted=span.fitted)(cells)
+            factors = Stacked(span.fitted, read.coefficients)(cells)
             line = Line(lambda _, factors=factors: factors, weights)  # type: ignore[misc]
             terms.append(by_draw(line, factors, offsets, forms, sides))
             responses[:, cells] += own_products([line], offsets, cells, forms, sides[1, :, None])[

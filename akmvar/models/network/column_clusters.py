@@ -118,7 +118,7 @@ class ColumnClusters(Clustering):
         return CoefficientForm(self._regression, operator)
 
     def _firm_effects(self, columns: Columns) -> np.ndarray:
-        (solved,) = self._operators.regress(columns, self._operators.span)
+        solved = self._operators.span.regress(columns, self._operators.layout.chunks)
         return (self._regression.scales[:, None] * solved)[self.fit.panel.workers :]
 
     def _loadings(self, on_firms: np.ndarray) -> np.ndarray:

@@ -10,13 +10,13 @@ from akmvar.models.network.equations import Effects, Matches
 from akmvar.models.network.fit import NetworkFit
 from akmvar.models.network.forms import half_gradients
 from akmvar.models.stayers import (
-from akmvar.runtime import parallel
     FEWEST_MATCHES_IN_POOL,
     AddedVariance,
     LeftOut,
     Spells,
     StayersNoise,
 )
+from akmvar.runtime import parallel
 
 
 def spells_of(fit: NetworkFit) -> Spells:

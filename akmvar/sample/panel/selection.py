@@ -69,5 +69,5 @@ def trimmed_set(
     tally.counts[UNCONNECTED] += unconnected
     tally.counts[NOT_LEFT_OUT] += count.sum(where=~keep, dtype=np.int64) - unconnected
     one_row = keep & (np.bincount(worker, count * keep) == 1)[worker]
-    tally.counts[ONE_ROW] += np.count_nonzero(one_row)
+    tally.counts[ONE_ROW] += int(np.count_nonzero(one_row))
     return keep & ~one_row, connected

@@ -20,14 +20,15 @@ def errors_of_firms(model: Model, correction: Correction) -> FirmErrors:
     firms, span = design.spans[FIRM], operators.span
 
     def effects(columns: Columns) -> np.ndarray:
-        (solved,) = operators.regress(columns, span)
+        solved = span.regress(columns, operators.layout.chunks)
         return design.normalisation.apply(design.coordinates.coefficients(solved))[firms]
 
     def loadings(on_firms: np.ndarray) -> np.ndarray:
         totals = np.zeros((design.width, on_firms.shape[1]))
         totals[firms] = on_firms
+        size = design.coordinates.size(totals)
         right = design.coordinates.transposed(design.normalisation.transposed(totals))
-        size = np.maximum(lengths(right), lengths(design.coordinates.transposed(totals)))
+        size = np.maximum(lengths(right), size)
         solved = span.solve(right, span.tolerance(right.dtype) * size)
         return span.fitted(solved, slice(0, operators.layout.rows))
 
@@ -52,7 +53,7 @@ def fitted_rows(model: Model) -> FittedRows:
     design, outcome = model.design, model.net + model.mean
     if CONTROLS in design.loads:
         index = design.values(CONTROLS, model.effects)[:, 0]
-        outcome -= (index - design.whole.shares @ index)[design.cell]
+        outcome -= (index - design.whole.mean(CONTROLS, model.effects))[design.cell]
 
     def runs(columns: Sequence[str]) -> Iterator[RowRun]:
         for batch, kept, own in model.rows.data.batches(columns):

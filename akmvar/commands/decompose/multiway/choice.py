@@ -1,5 +1,6 @@
 """The rows of a model with any sets of effects, and how its controls are to be fitted."""
 
+import gc
 from functools import cached_property
 
 from akmvar.commands.decompose.job import HARMLESS, LEVELS, MOST_ROWS_FOR_JOINT, Job, formula_of
@@ -53,6 +54,8 @@ class Choice:
                 warn_of_collinearity(self._rows, self._with_controls)
             if not joint:
                 del self._with_controls  # it is much the larger
+            if not joint and self._rows.data.rows > MOST_ROWS_FOR_JOINT:
+                gc.collect()  # a design and its moments hold each other
         rows, operators, lost = prunable(self._rows, self._with_controls if joint else self._alone)
         if controls and rows is not self._rows:
             whole = operators.design if joint else Design(rows, True)
