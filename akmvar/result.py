@@ -124,7 +124,8 @@ class Result:
         """A Matplotlib figure: by default the main one.
 
         "estimates" has each estimate with its intervals. A decomposition leads with "shares", and
-        may have "between", "split", "event_study", "symmetry" and "residuals".
+        may have "between", "split", "event_study", "symmetry" and "residuals". `iv` has
+        "leniency", the first stage.
         """
         from matplotlib import pyplot
 
@@ -132,7 +133,7 @@ class Result:
 
         view = view_of(self._record)
         own = {chart.name: chart for chart in view.charts}
-        names = [*own, "estimates"]
+        names = sorted([*own, "estimates"], key=lambda name: name in own and not own[name].leads)
         check_choice("figure", name := figure or names[0], names)
         if name in own:
             return charts.draw(own[name], pyplot.figure)

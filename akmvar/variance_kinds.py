@@ -50,7 +50,13 @@ KINDS = {
     "l3co": Kind("L3CO", ANYWHERE, Cost.TRIPLES, "is unbiased where no block needs a ridge."),
     "hc3": Kind("HC3", ANYWHERE, Cost.SOLVES, "tends to err wide, and has no formal guarantee."),
 }
-LABELS = {name: kind.label for name, kind in KINDS.items()} | {"q1": "weak link (q = 1)"}
+# `iv` computes this one itself, as it needs the regression on the controls alone.
+IV_KINDS = KINDS | {
+    "robust": Kind(
+        "robust", ANYWHERE, Cost.SOLVES, "is the published one, from in-sample residuals."
+    )
+}
+LABELS = {name: kind.label for name, kind in IV_KINDS.items()} | {"q1": "weak link (q = 1)"}
 WEAK_LINK = (
     "The weak-link interval allows for one direction in the data (q = 1) that is estimated so "
     "poorly that a normal interval is unsafe."
@@ -67,4 +73,4 @@ def main_first(kinds: Sequence[str], ridged: bool) -> list[str]:
 
 def meaning(name: str, clusters: str = "clusters") -> str:
     """One sentence on what a kind can be trusted for."""
-    return f"SE {KINDS[name].label} {KINDS[name].meaning.format(clusters=clusters)}"
+    return f"SE {IV_KINDS[name].label} {IV_KINDS[name].meaning.format(clusters=clusters)}"

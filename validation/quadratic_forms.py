@@ -22,6 +22,7 @@ from akmvar.models.sparse.coefficient_forms import CoefficientForm, CoefficientO
 from akmvar.models.sparse.least_squares import LeastSquares
 from akmvar.models.sparse.projection_form import ProjectionOperators
 from akmvar.sample.regressors import Clusters, Regressors, renumbered
+from akmvar.sample.weights import Weights
 
 PLAN = Plan(("l3co", "l2co", "hc3"), exact=True)
 ALTERNATIVE = 3
@@ -181,7 +182,9 @@ def rejections(design: tuple, replications: int, rng: np.random.Generator) -> li
     full, clusters = LeastSquares(controls + tested), Clusters.of(cluster)
     operators = ProjectionOperators(full, LeastSquares(controls), clusters)
     freedom = operators.rank, len(cluster) - full.rank
-    tester = Tester(operators, controls, clusters, freedom[1] * clusters.count / len(cluster))
+    tester = Tester(
+        operators, controls, clusters, freedom[1] * clusters.count / len(cluster), Weights()
+    )
     others = PLAN.se if clusters.count < 500 else ("l2co", "hc3")
     direction = operators.controls.residualise(full.project(rng.standard_normal(len(cluster))))
 

@@ -81,7 +81,7 @@ def rejection_rates(
             statistics += list(np.hstack([(estimates - null) ** 2 / both for null in nulls]))
             continue
         for index, estimate in enumerate(estimates):
-            own = together.select([d * index, d * index + 1])
+            own = together.of(np.eye(d, d * BATCH, d * index))
             walds = [own.wald_statistics(estimate - null) for null in nulls]
             statistics.append([value for wald in walds for value in (min(wald), wald[2])])
     return np.mean(np.array(statistics) > stats.chi2.ppf(0.95, d), axis=0)

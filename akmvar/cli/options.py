@@ -1,6 +1,6 @@
 """The options that commands share, each written once."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import click
@@ -22,8 +22,8 @@ def terms(flag: str, **settings: Any) -> Decorator:
     return click.option(flag, cls=ListOption, mark=" + ", metavar="TERMS", **settings)
 
 
-def se(default: str) -> Decorator:
-    text = f"Standard errors: any of {','.join(KINDS)}, or none.  [default: {default}]"
+def se(default: str, kinds: Iterable[str] = KINDS) -> Decorator:
+    text = f"Standard errors: any of {','.join(kinds)}, or none.  [default: {default}]"
     return names("--se", metavar="KINDS", help=text)
 
 
@@ -43,6 +43,7 @@ draws = click.option(
 cluster = click.option(
     "--cluster", metavar="COLUMN", help="What to leave out.  [default: each row]"
 )
+weights = click.option("--weights", metavar="COLUMN", help="Weight the fit.")
 ridge = click.option("--ridge", type=float, metavar="T", help="0 is none.  [default: 1/log(n^2)]")
 force = click.option("--force", is_flag=True, help="Go on where a run is refused as too large.")
 scheduler = click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask scheduler.")

@@ -20,6 +20,7 @@ from akmvar.cli.estimating import estimating
 @options.controls
 @options.absorb
 @options.cluster
+@options.weights
 @options.se("debiased,l2co, and l3co if affordable")
 @options.exact
 @options.draws

@@ -13,9 +13,17 @@ from akmvar.cli.estimating import estimating
 @click.option("--outcome", metavar="COLUMN", required=True, help="What to explain.")
 @options.controls
 @options.absorb
+@options.names("--treatment", metavar="A,B", help="Endogenous columns, for TSLS.")
+@options.terms("--instruments", help='Their instruments, as a formula: "z1 + z2".')
+@options.weights
 @options.names("--cluster", metavar="A,B", required=True, help="The two dimensions.")
 @options.names(
     "--zero", metavar="TERMS", help="Test these jointly against zero.  [default: all slopes]"
+)
+@options.names(
+    "--null",
+    metavar="EQUATIONS",
+    help='Test these too: "x = 1, w + z = 0". One number stands for each treatment, or slope.',
 )
 @click.option(
     "--small-sample",

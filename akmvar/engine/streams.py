@@ -16,5 +16,6 @@ class Stream(IntEnum):
     CONTROLS = 7
     PAIRS = 8
     NULL = 9
+    BOOTSTRAP = 10
     FIRM_MOMENTS = 20
     FIRM_ERRORS = 21

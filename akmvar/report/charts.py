@@ -96,4 +96,19 @@ def _grid(axes: Axes, series: dict[str, list[Mark]]) -> None:
     bar.solids.set_rasterized(False)  # type: ignore[union-attr]
 
 
-_DRAW = {"bars": _bars, "lines": _lines, "points": _points, "grid": _grid}
+def _histogram(axes: Axes, series: dict[str, list[Mark]]) -> None:
+    """Bars whose widths are their `reach`, and then a line on an axis of its own."""
+    (_, bars), (name, points) = series.items()
+    places, widths = [float(mark.place) for mark in bars], [mark.reach or 0 for mark in bars]
+    axes.bar(places, [mark.value for mark in bars], widths, color=FAINT, edgecolor="white")
+    axes.yaxis.set_major_formatter(PercentFormatter(1, 0))
+    axes.ticklabel_format(axis="x", useOffset=False, useMathText=False)
+    means = axes.twinx()
+    means.plot([p.place for p in points], [p.value for p in points], "o-", color=COLOURS[0])
+    means.set_ylabel(shortened(name, 48), color=COLOURS[0])
+    means.ticklabel_format(axis="y", useOffset=False, useMathText=False)
+    means.spines[:].set_visible(False)
+    means.tick_params(length=0, pad=5, labelcolor=COLOURS[0])
+
+
+_DRAW = {"bars": _bars, "lines": _lines, "points": _points, "grid": _grid, "histogram": _histogram}

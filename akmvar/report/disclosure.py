@@ -10,6 +10,7 @@ from akmvar.cautions import Caution
 from akmvar.errors import InputError
 from akmvar.report.cells import Count, Numeral, count, percent
 from akmvar.report.layout import Estimate, Histogram, Mark, Record, Row, Table, View, fewest_units
+from akmvar.report.profile import with_bins
 from akmvar.report.repeat import command_line
 
 _PLACES = ("checkpoint", "effects", "leniency", "scheduler")  # Settings that say where, not what.
@@ -42,6 +43,8 @@ class Disclosure:
             details = [table for table in view.tables if table.detail]
             view = replace(view, tables=details, estimates=[], histograms=[])
             view = replace(view, headline="", advice="", charts=[])
+        elif view.profile:
+            view = with_bins(view, self._merged(view.profile.histogram))
         tables = map(self._table, view.tables)
         charts = (replace(c, marks=list(filter(self._is_large, c.marks))) for c in view.charts)
         histograms = map(self._merged, view.histograms)

@@ -106,11 +106,12 @@ class Chart:
     """A figure, which in the report stands above the table of the same name."""
 
     name: str
-    kind: Literal["bars", "lines", "points", "grid"]
+    kind: Literal["bars", "lines", "points", "grid", "histogram"]
     title: str
     marks: Sequence[Mark]
     across: str = ""  # These two label the axes.
     up: str = ""
+    leads: bool = True  # Else the figure of estimates stays the main one.
 
 
 @dataclass(frozen=True)
@@ -121,6 +122,17 @@ class Histogram:
     unit: str  # What is counted, in the plural.
     edges: Sequence[float]
     counts: Sequence[int]
+
+
+@dataclass(frozen=True)
+class Profile:
+    """A histogram with open end bins, and the mean of a second quantity in each bin."""
+
+    histogram: Histogram
+    along: str  # What is binned.
+    quantity: str
+    means: Sequence[float | None]
+    notes: Sequence[str] = ()
 
 
 @dataclass(frozen=True)
@@ -140,6 +152,7 @@ class View:
     charts: Sequence[Chart] = ()  # The first is the main figure.
     facts: Sequence[Row] = ()  # Of one cell each, for a column beside other results.
     named_groups: Collection[str] = ()  # Those that are no values of `grouped_by`.
+    profile: Profile | None = None  # Behind one of the tables and its chart, to merge their bins.
 
     def name(self, key: str) -> str:
         """How a term, an estimator or a kind of interval is written for a reader."""
@@ -164,6 +177,11 @@ def base_notes(record: Record, part: str) -> list[str]:
         f"{name}[{label}]" for name, label in record.get("base_levels", {}).get(part, {}).items()
     ]
     return [f"Base level{'s' * (len(levels) > 1)}: {', '.join(levels)}."] if levels else []
+
+
+def weights_note(settings: Record) -> str:
+    """The end of a subtitle."""
+    return f" Weighted by {settings['weights']}." if settings.get("weights") else ""
 
 
 def sample_table(sample: Record, kept: Mapping[str, int | None]) -> Table:

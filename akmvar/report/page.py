@@ -41,7 +41,8 @@ def render(record: Record, min_count: int) -> str:
     tables = sorted(view.tables, key=lambda table: table.verbose)
     main = [_chart(view, table) + section(table) for table in tables if not table.detail]
     # Where a chart leads, the figure of estimates adds something only if there are groups.
-    estimates = _figure(view) if view.grouped_by or not view.charts else ""
+    led = any(chart.leads for chart in view.charts)
+    estimates = _figure(view) if view.grouped_by or not led else ""
     command = disclosure.command()
     details = [table for table in view.tables if table.detail]
     parts = {

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from akmvar.runtime import require_memory
 from akmvar.sample.reasons import Tally
 from akmvar.sample.regressors import Clusters, Regressors
 from akmvar.sample.rows import Need, need_marked, need_numbers, need_sets, need_terms, usable_rows
+from akmvar.sample.weights import Weights, need_weights
 
 _Gathered = tuple[list[np.ndarray], list[np.ndarray]]
 
@@ -29,6 +31,7 @@ class RegressionData:
     dropped: dict[str, int]  # rows, by reason
     formulas: dict[str, Terms] = field(default_factory=dict)  # by role
     source: Source | None = None
+    weights: Weights = Weights()
 
     @property
     def rows(self) -> int:
@@ -50,14 +53,28 @@ class RegressionData:
             clusters=[clusters.take(mask) for clusters in self.clusters],
             positions=self.positions[mask],
             dropped=tally.dropped,
+            weights=self.weights.take(mask),
         )
+
+    def part(self, mask: np.ndarray) -> "RegressionData":
+        """The marked rows, as if no others had been read."""
+        return replace(self.keep(mask, ""), dropped={})
+
+    def check_roles(self) -> None:
+        """Refuse an outcome or a treatment that is also a regressor."""
+        for role, part in self.regressors.items():
+            if both := {*part.names, *part.sets} & {*self.number_names}:
+                among = "controls" if role == "controls" else "instruments"
+                raise InputError(
+                    f"{min(both)!r} is an outcome or the treatment, and among the {among}."
+                )
 
     def with_own_levels(self) -> "RegressionData":
         """If a category has lost a level with the dropped rows, its dummies are made again."""
-        formulas = {role: terms.among(self._kept) for role, terms in self.formulas.items()}
+        formulas = {role: terms.among(self.marks) for role, terms in self.formulas.items()}
         if formulas == self.formulas or self.source is None:
             return self
-        needs = [*map(need_terms, formulas.values()), need_marked(self._kept, "")]
+        needs = [*map(need_terms, formulas.values()), need_marked(self.marks, "")]
         arrays, errors = gather(self.source, needs, dict(enumerate(formulas.values())), Tally())
         regressors = {
             role: replace(self.regressors[role], terms=matrix.T, names=terms.names, errors=own)
@@ -74,7 +91,8 @@ class RegressionData:
             own = slice(*np.searchsorted(self.positions, [batch.start, batch.start + batch.rows]))
             yield batch, self.positions[own] - batch.start, own
 
-    def _kept(self, batch: Batch) -> np.ndarray:
+    def marks(self, batch: Batch) -> np.ndarray:
+        """Which rows of a batch are kept."""
         first, last = np.searchsorted(self.positions, [batch.start, batch.start + batch.rows])
         kept = np.zeros(batch.rows, bool)
         kept[self.positions[first:last] - batch.start] = True
@@ -86,6 +104,7 @@ def load(
     numbers: Sequence[str],
     regressors: Mapping[str, tuple[Names, Names]],
     clusters: Sequence[str] = (),
+    weights: str | None = None,
 ) -> RegressionData:
     """Read columns of numbers, a (formula, sets of effects) for each role, and cluster columns."""
     names = [source.resolve(name) for name in numbers]
@@ -99,8 +118,12 @@ def load(
         needs += [need_terms(terms), need_sets(sets)]
     needs += map(need_sets, groupings)
     formulas, tally = {role: terms for role, (terms, _) in parts.items()}, Tally()
-    places = dict(zip(range(1, len(needs), 2), formulas.values(), strict=False))
+    places = dict(zip(range(1, 2 * len(parts), 2), formulas.values(), strict=False))
+    if weights is not None:
+        weights = source.resolve(weights)
+        needs.append(need_weights(weights))
     (positions, values, *arrays), errors = gather(source, needs, places, tally)
+    weighted = Weights() if weights is None else Weights(arrays.pop(), weights)
     found = {}
     for (role, (terms, sets)), own in zip(parts.items(), errors, strict=True):
         matrix, codes, *arrays = arrays
@@ -111,8 +134,28 @@ def load(
         for sets, codes in zip(groupings, arrays, strict=True)
     ]
     values = np.ascontiguousarray(values.T)
-    data = RegressionData(values, names, found, crossed, positions, tally.dropped, formulas, source)
+    data = RegressionData(
+        values, names, found, crossed, positions, tally.dropped, formulas, source, weighted
+    )
     return data.with_own_levels() if tally.dropped else data
+
+
+def outcomes_and_treatments(
+    outcome: str | Sequence[str], treatment: str | Sequence[str], source: Source
+) -> tuple[list[str], list[str]]:
+    """Each is a column, a list of columns, or several in one text."""
+    found = []
+    for what, given in (("outcome", outcome), ("treatment", treatment)):
+        if isinstance(given, str) and given not in source.columns:
+            given = [part.strip() for part in given.split(",")]
+        columns: Sequence[Any] = given if isinstance(given, list | tuple) else [given]
+        if not columns:
+            raise InputError(f"Name at least one {what}.")
+        found.append(list(dict.fromkeys(map(source.resolve, columns))))
+    outcomes, treatments = found
+    if both := [name for name in treatments if name in outcomes]:
+        raise InputError(f"{both[0]!r} is both an outcome and the treatment.")
+    return outcomes, treatments
 
 
 def grouping(name: str, source: Source) -> Factors:

@@ -94,6 +94,11 @@ class Clusters:
         return f"{self.name} {shown}{more}"
 
 
+def support(column: np.ndarray) -> int:
+    """The rows on which a figure for this column rests: for a dummy, its rarer value's."""
+    return min(np.count_nonzero(column != 0), np.count_nonzero(column != 1))
+
+
 def renumbered(codes: np.ndarray) -> np.ndarray:
     """The same levels in the same order, numbered from zero with no gap."""
     if codes.max() > 2 * len(codes):  # too sparse for a table

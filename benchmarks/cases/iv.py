@@ -60,9 +60,15 @@ def _call_seconds(name: str, at_most: float) -> Target:
     return Target(f"{name}: seconds", lambda results: results[name]["call_seconds"], at_most)
 
 
+_TRAITS = "ln_rounds_before_patent_app,I(state=='CA'),I(state=='MA'),I(state=='NY'),I(state=='TX')"
 _EXAMINERS = _iv(
     Input("fhl_patent_examiners.parquet"),
     "--outcome ln_all_cites5 --treatment dallowed --judges examiner --absorb ind_year",
+)
+_CHECKLIST = _iv(
+    Input("fhl_patent_examiners.parquet"),
+    "--outcome ln_all_cites5 --treatment dallowed --judges examiner --absorb ind_year "
+    f"--balance {_TRAITS} --compliers {_TRAITS} --monotonicity --report {{scratch}}/report.html",
 )
 _BAIL = _iv(
     Input("stevenson_bail.parquet"),
@@ -81,6 +87,15 @@ CASES = [
         _figures,
         warm_up=_EXAMINERS,
         description="`iv` with L2CO: patent examiners, 32,514 rows and 4,238 instruments",
+    ),
+    Case(
+        "examiners-checklist",
+        "iv",
+        _CHECKLIST,
+        _figures,
+        warm_up=_CHECKLIST,
+        description="The same, with balance and compliers for five traits, monotonicity, and the "
+        "report with its figures",
     ),
     Case(
         "bail",
@@ -119,6 +134,13 @@ CASES = [
 
 TARGETS = [
     seconds("examiners", 20),
+    Target(
+        "examiners-checklist: CPU time over that of examiners",
+        lambda found: (
+            found["examiners-checklist"]["cpu_seconds"] / found["examiners"]["cpu_seconds"]
+        ),
+        3,
+    ),
     seconds("bail", 20),
     seconds("cases-5m", 180),
     gigabytes("cases-5m", 6),

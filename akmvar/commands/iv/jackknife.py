@@ -27,8 +27,48 @@ from akmvar.models.sparse.span import identity_minus
 class Jackknife:
     """The targets are X'B(Y − origin × X) for each outcome Y, and then X'BX."""
 
+    sample: IvDesign
     origins: np.ndarray
     fit: Estimates
+    kinds: tuple[str, ...] | None  # of standard error, unless the engine chose them
+
+    @cached_property
+    def variances(self) -> dict[str, Variance]:
+        """By kind, the main one first."""
+        found = self.fit.correction.variances
+        if self.kinds is None:
+            return found
+        found = {kind: variance for kind, variance in found.items() if kind in self.kinds}
+        if "robust" not in self.kinds:
+            return found
+        robust = {"robust": Variance((self.scores @ self.scores.T)[None])}
+        return robust | found if self.kinds[0] == "robust" else found | robust
+
+    @property
+    def kind(self) -> str | None:
+        return next(iter(self.variances), None)
+
+    @property
+    def main(self) -> Variance | None:
+        return next(iter(self.variances.values()), None)
+
+    @cached_property
+    def scores(self) -> np.ndarray:
+        """What each of the sample's clusters adds to each target, from in-sample residuals.
+
+        For X'Be it is (B'X)_g'(e net of the controls)_g + (Be)_g'(MX)_g, as in Goldsmith-Pinkham,
+        Hull and Kolesár. The second term allows for effects that differ between cases.
+        """
+        operators, evidence = self.sample.operators, self.fit.correction.evidence
+        slopes, residuals = evidence.gradients, evidence.problem.residuals
+        net = residuals + operators.apply(evidence.problem.outcomes).a[0]
+        terms = slopes.on_y * net.T + slopes.on_x * residuals[:, -1]
+        scores = np.zeros((len(terms), operators.rotation.row_codes.max() + 1))
+        scores[:, operators.cluster_codes] = operators.layout.cluster_sums(terms)
+        return scores
+
+    def scores_at(self, outcome: int, beta: float) -> np.ndarray:
+        return self.scores[outcome] + (self.origins[outcome] - beta) * self.scores[-1]
 
     def moment(self, outcome: int, variance: Variance | None) -> Moment:
         pair = [outcome, len(self.origins)]
@@ -39,32 +79,61 @@ class Jackknife:
     def mc_error(self, outcome: int) -> float:
         return self.moment(outcome, Variance(self.fit.correction.mc_covariance[None])).se
 
-    def leniency(self, sample: IvDesign) -> np.ndarray:
+    def leniency(self) -> np.ndarray:
         """B'X: each row's first stage net of the controls, fitted without the row's cluster."""
         blocks, residuals = self.fit.correction.blocks, self.fit.correction.problem.residuals
         own = blocks.layout.times(blocks.d[0], residuals[:, -1], transposed=True)
-        return sample.first_stage - sample.operators.restore(own[:, None])[:, 0]
+        return self.sample.first_stage - self.sample.operators.restore(own[:, None])[:, 0]
 
 
-def fit_ujive(sample: IvDesign, plan: Plan, centre: bool) -> Jackknife:
-    return _fit(sample, sample.operators, sample.centred if centre else sample.data.numbers, plan)
+def fit_ujive(
+    sample: IvDesign, plan: Plan, centre: bool, kinds: tuple[str, ...] | None = None
+) -> Jackknife:
+    columns = sample.centred if centre else sample.data.weights.scaled(sample.data.numbers)
+    return fit_ratios(sample, columns, _tsls(sample), plan, kinds)
 
 
 def fit_cjive(sample: IvDesign, plan: Plan) -> Jackknife:
+    operators = _NetInstruments(sample.operators)
+    return _fit(sample, operators, sample.net, _tsls(sample), _guided(plan, sample), ())
+
+
+def fit_ratios(
+    sample: IvDesign,
+    columns: np.ndarray,
+    origins: np.ndarray,
+    plan: Plan,
+    kinds: tuple[str, ...] | None,
+) -> Jackknife:
+    """UJIVE of each column on the last. `kinds` are the plan's, and perhaps "robust"."""
+    plan = _guided(plan, sample) if kinds == ("robust",) else plan
+    return _fit(sample, sample.operators, columns, origins, plan, kinds)
+
+
+def _tsls(sample: IvDesign) -> np.ndarray:
+    """Draws and samples stop by the targets' own standard errors, so the outcomes' targets must
+    be near X'B(Y − βX). TSLS is near enough."""
+    return sample.first_stage @ sample.net_outcomes / (sample.first_stage @ sample.net_treatment)
+
+
+def _guided(plan: Plan, sample: IvDesign) -> Plan:
+    """With no standard error, but for one that tells any draws when to stop."""
     exact = plan.exact or (sample.operators.direct and not plan.sketched)
-    kinds = () if exact else ("hc3",)  # only to tell the draws when to stop
-    return _fit(sample, _NetInstruments(sample.operators), sample.net, replace(plan, se=kinds))
+    return replace(plan, se=() if exact else ("hc3",))
 
 
 def _fit(
-    sample: IvDesign, operators: RotatedOperators, numbers: np.ndarray, plan: Plan
+    sample: IvDesign,
+    operators: RotatedOperators,
+    numbers: np.ndarray,
+    origins: np.ndarray,
+    plan: Plan,
+    kinds: tuple[str, ...] | None,
 ) -> Jackknife:
-    # Draws and samples stop by the targets' own standard errors, so the outcomes' targets must
-    # be near X'B(Y − βX). TSLS is near enough.
-    origins = sample.first_stage @ sample.net_outcomes / (sample.first_stage @ sample.net_treatment)
     columns = numbers - np.outer(numbers[:, -1], np.append(origins, 0))
     targets = [Target(0, len(origins), y) for y in range(columns.shape[1])]
-    return Jackknife(origins, estimate(operators, operators.rotate(columns), targets, plan))
+    found = estimate(operators, operators.rotate(columns), targets, plan)
+    return Jackknife(sample, origins, found, kinds)
 
 
 class _NetInstruments(RotatedOperators):

@@ -38,6 +38,7 @@ def test(
     controls: Names = None,
     absorb: Names = None,
     cluster: str | None = None,
+    weights: str | None = None,
     se: Names = "auto",
     exact: bool | None = None,
     draws: int | None = None,
@@ -65,6 +66,7 @@ def test(
         controls: Covariates, as a formula. There is always a constant.
         absorb: Fixed effects and their interactions.
         cluster: What to leave out, and within which errors may be dependent. Default: each row.
+        weights: A column that weights the fit. A row counts as one, whatever its weight.
         se: Kinds of standard error, of which the first gives `statistic` and `p_value`. "auto"
             is the debiased one and L2CO, led by L3CO where it is affordable and needs no ridge.
         exact: Whether leverages and L2CO are exact or from random draws. Default: by size.
@@ -88,7 +90,7 @@ def test(
         if zero is not None:
             named = hypotheses.Zero(zero, controls, source)
             roles["zero"], state = (named.terms, named.sets), named.hypothesis
-        loaded = load(source, [outcome], roles, [] if cluster is None else [cluster])
+        loaded = load(source, [outcome], roles, [] if cluster is None else [cluster], weights)
         if R is not None:
             R, q = hypotheses.restriction_arrays(R, q, loaded.regressors["controls"].names)
             state = partial(hypotheses.linear_hypothesis, r=R, q=q)
@@ -104,6 +106,7 @@ def test(
             "controls": controls,
             "absorb": absorb,
             "cluster": loaded.clusters[0].name if loaded.clusters else None,
+            "weights": loaded.weights.name,
             **options,
         },
         "tested": {"effects": list(tested.sets), "terms": roles["zero"][0]} if tested else None,
@@ -116,21 +119,24 @@ def _run(
     data: RegressionData, state: Callable[[RegressionData], Hypothesis], plan: Plan
 ) -> dict[str, object]:
     null = state(data)
-    full = LeastSquares(null.full)
+    full = LeastSquares(data.weights.on(null.full))
     if (alone := full.leverage_one()).any():
         data = data.keep(~alone, LEVERAGE_ONE)
         null = state(data)
-        full = LeastSquares(null.full)
+        full = LeastSquares(data.weights.on(null.full))
     clusters = data.clusters[0] if data.clusters else None
-    operators = ProjectionOperators(full, LeastSquares(null.restricted), clusters, "restrictions")
-    y = data.numbers[:, 0] - null.offset
+    restricted = LeastSquares(data.weights.on(null.restricted))
+    operators = ProjectionOperators(full, restricted, clusters, "restrictions")
+    outcome = data.numbers[:, 0] - null.offset
+    y = data.weights.centred(outcome)
     residuals = full.residualise(y)
-    if fitted_exactly(residuals, y):
+    if fitted_exactly(residuals, outcome):
         raise InputError(f"The regressors fit {data.number_names[0]!r} exactly: there is no noise.")
 
     freedom = [operators.rank, data.rows - full.rank]
     count = clusters.count if clusters else data.rows
-    tester = Tester(operators, null.restricted, clusters, freedom[1] * count / data.rows)
+    spare = freedom[1] * count / data.rows
+    tester = Tester(operators, null.restricted, clusters, spare, data.weights)
     tested, noise = tester.run(y, plan), residuals @ residuals / freedom[1]
     found, removed, errors = tested.found, tester.removed, tested.found.standard_errors(0)
     nuisance.warn_of_lost_power(operators, tested.outcome, found, noise)

@@ -12,6 +12,7 @@ from akmvar.engine.plan import Plan
 from akmvar.engine.problem import Target
 from akmvar.models.sparse.projection_form import ProjectionOperators
 from akmvar.sample.regressors import Clusters, Regressors
+from akmvar.sample.weights import Weights
 from akmvar.student import upper_tail
 
 
@@ -32,17 +33,19 @@ class Tester:
         controls: Regressors,
         clusters: Clusters | None,
         spare: float,
+        weights: Weights,
     ) -> None:
-        self.operators = operators
+        self.operators, self._weights = operators, weights
         self.removed = nuisance.removable(controls, clusters, operators.rank, spare)
         self._all_error = nuisance.leaves_none(self.removed, controls)
 
     def run(self, outcome: np.ndarray, plan: Plan) -> Tested:
+        """With weights, `outcome` is centred and scaled by them."""
         operators = self.operators
         if self._all_error:
             y = operators.controls.residualise(outcome)
         else:
-            y = nuisance.net_of(self.removed, outcome)
+            y = nuisance.net_of(self._weights.on(self.removed), outcome)
         found = estimate(operators, operators.rotate(y[:, None]), [Target(0, 0, 0)], plan)
         theta, freedom, se_null = found.estimate[0], found.freedom(0), None
         tests = {

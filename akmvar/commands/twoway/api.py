@@ -2,29 +2,27 @@
 
 import os
 from collections.abc import Collection, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from akmvar.arguments import checked
-from akmvar.commands.twoway.inference import infer, listed
-from akmvar.commands.twoway.record import Coefficient, SmallSample, TwowaySettings
+from akmvar.commands.twoway.inference import infer
+from akmvar.commands.twoway.record import Coefficient, Null, SmallSample, TwowaySettings
+from akmvar.commands.twoway.regression import Regression
+from akmvar.commands.twoway.restrictions import Restrictions, listed
 from akmvar.commands.twoway.variance import Crossing
 from akmvar.errors import InputError
 from akmvar.formula.dialects import quoted, respell, sets_named
 from akmvar.io import Source
-from akmvar.models.sparse.least_squares import LeastSquares
 from akmvar.options import Names, texts_of
 from akmvar.result import Result, conclude
 from akmvar.runtime import session, stage, together, warn
 from akmvar.sample.opening import open_rows
 from akmvar.sample.reasons import SINGLETON
-from akmvar.sample.regression import RegressionData, load
-from akmvar.sample.regressors import Regressors, nested
-from akmvar_solvers.rank import fitted_exactly
+from akmvar.sample.regression import RegressionData, load, outcomes_and_treatments
+from akmvar.sample.regressors import Regressors, support
 
-_INTERCEPT = "Intercept"
 # Singletons move only the small-sample factors, so a long chain of them is not worth following.
 _SINGLETON_ROUNDS = 100
 
@@ -37,7 +35,11 @@ def twoway(
     cluster: str | Sequence[str],
     controls: str | Sequence[str] | None = None,
     absorb: str | Sequence[str] | None = None,
+    treatment: str | Sequence[str] | None = None,
+    instruments: str | Sequence[str] | None = None,
+    weights: str | None = None,
     zero: str | Sequence[str] | None = None,
+    null: Null = None,
     small_sample: SmallSample = "each",
     level: float = 0.95,
     where: str | None = None,
@@ -56,7 +58,13 @@ def twoway(
         cluster: The two dimensions, such as "firm,year". Each is a column, or several as a:b.
         controls: The regressors, as a formula. With none, the intercept is the mean.
         absorb: Fixed effects and their interactions. They take the place of the intercept.
+        treatment: Endogenous columns. With these, the estimator is two-stage least squares.
+        instruments: Their instruments, as a formula.
+        weights: A column that weights the fit. A row counts as one, whatever its weight.
         zero: The coefficients to test jointly against zero. Default: all slopes, if several.
+        null: Further restrictions for the joint test: equations such as "x = 1, w + z = 0", or a
+            value by name. One number is the value of each treatment, or with none, of each slope.
+            A coefficient that has a value is also tested against it alone.
         small_sample: "each" scales each variance by its own G/(G-1), and "min" by that of the
             smaller dimension; both also apply (n-1)/(n-k). "none" applies nothing, as the paper.
         level: Of the confidence intervals.
@@ -65,7 +73,9 @@ def twoway(
         seed: Taken by every command. Nothing here depends on it.
         threads: Default: every core.
     """
-    settings = TwowaySettings(zero, small_sample, level)
+    settings = TwowaySettings(zero, null, small_sample, level)
+    if bool(texts_of(treatment)) != bool(texts_of(instruments)):
+        raise InputError("treatment and instruments go together: give both, or neither.")
     with session(threads) as cautions:
         source = open_rows(data, where, table)
         sets = [set_ for text in texts_of(cluster) for set_ in sets_named(text, source)]
@@ -74,34 +84,46 @@ def twoway(
             raise InputError(
                 f"cluster must name two dimensions, such as firm,year, not {cluster!r}."
             )
-        sample = load(source, [outcome], {"controls": (controls, absorb)}, dimensions)
+        numbers, roles = [outcome], {"controls": (controls, absorb)}
+        if treatment is not None and texts_of(treatment):
+            numbers += outcomes_and_treatments(numbers, treatment, source)[1]
+            roles["instruments"] = (instruments, None)
+        sample = load(source, numbers, roles, dimensions, weights)
+        if "instruments" in roles:
+            sample.check_roles()
         names = [clusters.name for clusters in sample.clusters]
         if names[0] == names[1]:
             raise InputError(f"cluster names {names[0]!r} twice.")
         sample = _without_singletons(sample)
         with stage("Fitting"):
             fit, crossing = together(
-                lambda: LeastSquares(sample.regressors["controls"], leverages=False),
+                lambda: Regression(sample),
                 lambda: Crossing.of(sample.clusters[0].codes, sample.clusters[1].codes, names),
             )
-            estimates, influence = _influence(fit, sample)
-        fit.warn_of_collinear()
-        parameters, slopes = _parameters(fit, sample), fit.basis.shape[1]
-        asked = replace(settings, zero=_respelt(zero, estimates, source))
-        record = infer(estimates, influence, crossing, parameters, slopes, asked)
-        record["sample"]["dropped"] = sample.dropped
+            estimates, influence = fit.influence()
+        fit.second.warn_of_collinear()
+        parameters, zeros = fit.parameters(), _respelt(zero, estimates, source)
+        tested = Restrictions.of(list(estimates), fit.slopes, len(fit.treatments), zeros, null)
+        record = infer(estimates, influence, crossing, parameters, tested, small_sample)
+        record["sample"]["dropped"], first_stage = sample.dropped, {}
+        if fit.treatments:
+            record["sample"]["instruments"] = fit.instruments
+            first_stage["first_stage"] = fit.first_stage(crossing, parameters, small_sample)
         _add_rows(record["coefficients"], fit.regressors)
     options = {
         **source.settings,
         "outcome": sample.number_names[0],
         "controls": controls,
         "absorb": absorb,
+        "treatment": fit.treatments or None,
+        "instruments": instruments,
+        "weights": sample.weights.name,
         "cluster": names,
         **vars(settings),
         "seed": seed,
     }
     bases = {"controls": sample.formulas["controls"].base_levels}
-    whole = {"settings": options, **record, "base_levels": bases}
+    whole = {"settings": options, **record, **first_stage, "base_levels": bases}
     return conclude("twoway", whole, [*source.cautions, *cautions], table)
 
 
@@ -121,7 +143,7 @@ def _add_rows(table: dict[str, Coefficient], regressors: Regressors) -> None:
     """How many rows each slope rests on, so that the report can withhold a dummy of few."""
     for name, term in zip(regressors.names, regressors.terms.T, strict=True):
         if name in table:
-            table[name]["rows"] = min(np.sum(term != 0), np.sum(term != 1))
+            table[name]["rows"] = support(term)
     if alone := [name for name, row in table.items() if row.get("rows") == 1]:
         warn(
             "inference.single_row",
@@ -144,45 +166,3 @@ def _without_singletons(sample: RegressionData) -> RegressionData:
         for codes, sizes in sets:
             np.subtract.at(sizes, codes[alone], 1)
     return sample if kept.all() else sample.keep(kept, SINGLETON).with_own_levels()
-
-
-def _influence(fit: LeastSquares, sample: RegressionData) -> tuple[dict[str, float], np.ndarray]:
-    """The slopes and then any intercept, and what each row adds to their errors."""
-    y, regressors = sample.numbers[:, 0], fit.regressors
-    if regressors.sets and not fit.kept.any():
-        raise InputError(
-            "There is no coefficient to estimate: no control varies, given the absorbed effects."
-        )
-    residuals = fit.residualise(y)
-    if fitted_exactly(residuals, y):
-        raise InputError(
-            f"{sample.number_names[0]!r} is fitted exactly in the {sample.rows:,} rows that can be "
-            "used, so there is no error to measure."
-        )
-    slopes = fit.term_coefficients(y)[fit.kept]
-    names = [name for name, kept in zip(regressors.names, fit.kept, strict=True) if kept]
-    estimates = dict(zip(names, slopes, strict=True))
-    weights = fit.inverse_triangle @ fit.basis.T
-    if not regressors.sets:
-        if _INTERCEPT in estimates:
-            raise InputError(f"A control is named {_INTERCEPT}, as the constant is. Rename it.")
-        means = regressors.terms.mean(axis=0)[fit.kept]
-        estimates[_INTERCEPT] = y.mean() - means @ slopes
-        weights = np.vstack([weights, 1 / sample.rows - means @ weights])
-    weights *= residuals
-    return estimates, weights.T
-
-
-def _parameters(fit: LeastSquares, sample: RegressionData) -> int:
-    """The k of (n-1)/(n-k). Effects nested in a dimension are already paid for by its G/(G-1)."""
-    counted = {
-        name: codes
-        for name, codes in fit.regressors.sets.items()
-        if not any(nested(codes, clusters.codes) for clusters in sample.clusters)
-    }
-    if len(counted) == len(fit.regressors.sets):
-        return fit.rank
-    effects = Regressors(counted, np.empty((sample.rows, 0)))
-    finest, *others = effects.needed_sets()
-    rank = LeastSquares(effects, leverages=False).rank if others else int(finest.max()) + 1
-    return fit.basis.shape[1] + rank

@@ -9,7 +9,8 @@ from numpy.typing import ArrayLike
 
 from akmvar.arguments import checked
 from akmvar.commands.twoway.inference import infer
-from akmvar.commands.twoway.record import SmallSample, TwowaySettings
+from akmvar.commands.twoway.record import Null, SmallSample, TwowaySettings
+from akmvar.commands.twoway.restrictions import Restrictions
 from akmvar.commands.twoway.variance import Crossing
 from akmvar.errors import InputError
 from akmvar.io.spelling import marks_in
@@ -26,6 +27,7 @@ def twoway_scores(
     jacobian: ArrayLike | None = None,
     weight: ArrayLike | None = None,
     zero: str | Sequence[str] | None = None,
+    null: Null = None,
     small_sample: SmallSample = "each",
     level: float = 0.95,
 ) -> Result:
@@ -41,9 +43,9 @@ def twoway_scores(
         weight: (q, q), the GMM weight matrix A, needed where q > d. A row's influence is then
             -(J'AJ)⁻¹ J'A times its moments.
         zero: The estimates to test jointly against zero. Default: all, if there are several.
-        small_sample, level: As in `twoway`.
+        null, small_sample, level: As in `twoway`.
     """
-    settings = TwowaySettings(zero, small_sample, level)
+    settings = TwowaySettings(zero, null, small_sample, level)
     named = _named(estimates)
     moments = _finite("scores", scores)
     if moments.ndim not in (1, 2) or len(moments) <= len(named):
@@ -58,8 +60,9 @@ def twoway_scores(
             "column for each estimate and no weight, or give the moments' jacobian."
         )
     crossing = _clusters(cluster, len(moments))
+    tested = Restrictions.of(list(named), len(named), 0, zero, null)
     with session() as cautions:
-        record = infer(named, influence, crossing, len(named), len(named), settings)
+        record = infer(named, influence, crossing, len(named), tested, small_sample)
     options = {"cluster": crossing.names, **vars(settings)}
     marks = [marks_in(f"cluster[{i}]", np.asarray(labels)) for i, labels in enumerate(cluster)]
     return conclude("twoway", {"settings": options, **record}, [*marks[0], *marks[1], *cautions])

@@ -48,8 +48,9 @@ class Variances:
         first, second, cell = (root.T @ root for root in self.roots)
         return [first, second, first + second - cell]
 
-    def select(self, positions: list[int]) -> "Variances":
-        return Variances(tuple(root[:, positions] for root in self.roots))
+    def of(self, combinations: np.ndarray) -> "Variances":
+        """Of B times the estimates."""
+        return Variances(tuple(root @ combinations.T for root in self.roots))
 
     def diagonals(self) -> np.ndarray:
         """(3, d): the first, second and usual variance of each estimate."""
@@ -62,8 +63,7 @@ class Variances:
     def wald_statistics(self, distance: np.ndarray) -> list[float]:
         """First, second and usual Wald statistic. The paper's test takes the smallest."""
         change = _decorrelator(np.vstack(self.roots))
-        changed = Variances(tuple(root @ change for root in self.roots))
-        return [_wald(distance @ change, matrix) for matrix in changed.matrices()]
+        return [_wald(distance @ change, matrix) for matrix in self.of(change.T).matrices()]
 
 
 def _decorrelator(root: np.ndarray) -> np.ndarray:

@@ -1,7 +1,7 @@
 """What `akmvar test` shows."""
 
 from akmvar.report.cells import decimals_for, number, p_value
-from akmvar.report.layout import Estimate, Record, Row, Table, View, sample_table
+from akmvar.report.layout import Estimate, Record, Row, Table, View, sample_table, weights_note
 from akmvar.report.views.quadratic_form import computation
 from akmvar.variance_kinds import LABELS, meaning
 
@@ -10,6 +10,7 @@ _UNDER_THE_NULL = "The debiased test divides by the standard error under the nul
 
 def view(record: Record) -> View:
     settings, sample = record["settings"], record["sample"]
+    weighted = weights_note(settings)
     estimates = [
         Estimate("theta", "plug_in", record["plug_in"]),
         Estimate(
@@ -29,7 +30,7 @@ def view(record: Record) -> View:
     ]
     return View(
         f"Test of {record['restrictions']:,} restrictions on {settings['outcome']}",
-        f"Leaving out one {settings['cluster'] or 'row'}",
+        f"Leaving out one {settings['cluster'] or 'row'}" + (weighted and f".{weighted}"),
         tables,
         estimates,
         names=LABELS | {"plug_in": "Plug-in", "estimate": "Leave-out"},

@@ -15,6 +15,7 @@ from scipy import linalg
 from scipy.special import chdtrc, chdtri, ndtr, ndtri
 
 from akmvar.commands.iv.many_instruments.bases import Basis
+from akmvar.commands.iv.many_instruments.bootstrap import rank_of_critical_value, signed_products
 from akmvar.commands.iv.many_instruments.chi_square import WeightedChiSquare, quantile_range
 from akmvar.commands.iv.many_instruments.cross_fit import cross_fit_sums
 from akmvar.commands.iv.many_instruments.inversion import accepted_angles
@@ -23,18 +24,21 @@ from akmvar_solvers.rank import pivoted_cholesky
 
 _ROUNDING = 1e-12
 _ANY_ANGLE = 1.0
+_TIE = 1e-9  # some draws of signs give the statistic itself, up to rounding
 
 
 class AndersonRubin:
-    """All five tests for one outcome. The rows are passed over once, whatever β is tested."""
+    """All the tests for one outcome. The rows are passed over once, whatever β is tested."""
 
-    def __init__(self, instruments: Basis, plane: Plane) -> None:
+    def __init__(self, instruments: Basis, plane: Plane, bootstraps: int, seed: int) -> None:
         self._instruments, self._plane = instruments, plane
+        self._bootstraps, self._seed = bootstraps, seed
         self._coordinates = instruments.coordinates(plane.axes)
         squares = _products(plane.axes, plane.axes)
         self._grams = np.array([instruments.gram(column) for column in squares.T])
         own = instruments.leverages[:, None] * squares
-        self._numerator = _products(self._coordinates, self._coordinates).sum(0) - own.sum(0)
+        self._own = own.sum(0)
+        self._numerator = _products(self._coordinates, self._coordinates).sum(0) - self._own
         flat = self._grams.reshape(3, -1)
         self._standard_sums = flat @ flat.T - own.T @ own
         self.fell_back: set[str] = set()  # Tests whose cross-fit variance was not always positive.
@@ -46,6 +50,9 @@ class AndersonRubin:
             return float(chdtrc(self._degrees, statistic))
         if test.startswith("jackknife"):
             return float(ndtr(-statistic))
+        if test == "bootstrap_ar":
+            reached = np.count_nonzero(self._drawn(angle) >= statistic - _TIE)
+            return (1 + reached) / (1 + self._bootstraps)
         return self._law(angle).tail(statistic)
 
     def confidence_set(self, test: str, level: float) -> list[list[float]]:
@@ -54,6 +61,9 @@ class AndersonRubin:
         def critical_value(angle: float, statistic: float) -> float:
             if test == "classical_ar":
                 return chdtri(self._degrees, 1 - level)
+            if test == "bootstrap_ar":
+                place = rank_of_critical_value(level, self._bootstraps) - 1
+                return np.partition(self._drawn(angle), place)[place] + _TIE
             if test.startswith("jackknife") or not low < statistic < high:
                 return ndtri(level)  # Outside that range, no eigenvalues could change the verdict.
             return self._law(angle).quantile(level)
@@ -74,6 +84,19 @@ class AndersonRubin:
                 self.fell_back.add(test)
         # With no variance no two residuals meet in the numerator either.
         return float(powers @ self._numerator / np.sqrt(variance)) if variance > 0 else 0.0
+
+    def _drawn(self, angle: float) -> np.ndarray:
+        """The bootstrap's statistics."""
+        powers = _powers(angle)
+        variance = 2 * powers @ self._standard_sums @ powers
+        return self._drawn_numerators @ powers / np.sqrt(variance if variance > 0 else np.inf)
+
+    @cached_property
+    def _drawn_numerators(self) -> np.ndarray:
+        products = signed_products(
+            self._instruments, self._plane.axes, self._bootstraps, self._seed
+        )
+        return products[:, [0, 0, 1], [0, 1, 1]] * [1, 2, 1] - self._own
 
     def _classical(self, angle: float) -> tuple[float, int]:
         """The statistic, on the moments that vary, and their number."""

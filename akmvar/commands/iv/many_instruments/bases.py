@@ -14,6 +14,7 @@ from scipy import sparse
 
 from akmvar.errors import InputError
 from akmvar.models.sparse.least_squares import LeastSquares
+from akmvar.models.sparse.operators import probes
 from akmvar.runtime import refuse_unless_forced, require_memory
 from akmvar.sample.regressors import Regressors
 from akmvar_solvers.inverse import compressed
@@ -55,7 +56,10 @@ class Basis:
 
     def coordinates(self, values: np.ndarray) -> np.ndarray:
         """U' values."""
-        return self.coefficients.T @ (self.design.T @ self.totals(values))
+        return self.from_totals(self.totals(values))
+
+    def from_totals(self, totals: np.ndarray) -> np.ndarray:
+        return self.coefficients.T @ (self.design.T @ totals)
 
     def combine(self, coordinates: np.ndarray) -> np.ndarray:
         """U coordinates."""
@@ -87,6 +91,7 @@ class Spans:
             restricted.span.effects[example],
             restricted.basis[example],
             *(_dummies(codes[example]) for codes in added.needed_sets()),
+            *([] if added.columns is None else [added.columns[example]]),
             full.basis[example, earlier:],
         ]
         design = sparse.csr_array(sparse.hstack(list(map(sparse.csr_array, parts)), format="csr"))
@@ -136,7 +141,10 @@ def _check_size(columns: int) -> None:
 def _distinct_rows(regressors: Regressors) -> tuple[np.ndarray, np.ndarray]:
     """Each row's number among the distinct ones, and a row that has each number."""
     row = np.zeros(regressors.rows, np.int64)
-    for column in (*regressors.sets.values(), *regressors.terms.T):
+    keys = [*regressors.sets.values(), *regressors.terms.T]
+    if regressors.columns is not None:  # rows that differ there differ in a random combination
+        keys += list((regressors.columns @ probes(regressors.columns.shape[1])).T)
+    for column in keys:
         codes, levels = pd.factorize(column)
         row, distinct = pd.factorize(row * len(levels) + codes)
         if len(distinct) == regressors.rows:

@@ -25,12 +25,12 @@ class Combination:
 def combine(
     between: ClusterPairs, plane: Plane, treatment: np.ndarray, few: np.ndarray
 ) -> Combination:
-    """`treatment` is not net of the controls; `few` is its fit on the few instruments, which is."""
+    """`treatment` is centred, and `few` is its fit on the few instruments, net of the controls."""
     y, x = plane.axes.T
     many = between.apply(x)
     # The variance needs a treatment that is independent across clusters, so it keeps its controls.
     # Centring it makes the answer free of its origin.
-    raw = between.q_sums((treatment - treatment.mean()) / plane.treatment_norm)
+    raw = between.q_sums(treatment / plane.treatment_norm)
     slopes = np.array([few @ x, many @ x])
     if not slopes.all():
         raise Undefined("the instruments do not move the treatment")

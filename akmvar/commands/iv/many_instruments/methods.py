@@ -27,14 +27,19 @@ _TOLERABLE_SHIFT = 0.25  # of a standard normal statistic: a 5% test then reject
 _HETEROSKEDASTICITY = 0.05  # how far the errors' correlation is taken to vary with leverage
 
 
-def run(sample: IvDesign, settings: IvSettings, outcomes: Sequence[Findings]) -> None:
-    """Add what was asked of these methods to each outcome's findings."""
+def run(
+    sample: IvDesign, settings: IvSettings, outcomes: Sequence[Findings], strong: bool, seed: int
+) -> None:
+    """Add what was asked of these methods to each outcome's findings.
+
+    `strong` is the verdict on the first stage.
+    """
     names = [name for name in settings.estimators if name in ESTIMATORS]
     names += [name for name in settings.tests if name in TESTS]
     said = []
     with stage("Methods for many instruments", len(names) * len(outcomes)) as advance:
-        shared = _SharedParts(sample, settings)
-        shared.warn_of_assumptions(names)
+        shared = _SharedParts(sample, settings, seed)
+        shared.warn_of_assumptions(names, strong)
         for column, findings in enumerate(outcomes):
             methods = _OutcomeMethods(shared, column, findings)
             with session() as cautions:
@@ -51,9 +56,10 @@ def run(sample: IvDesign, settings: IvSettings, outcomes: Sequence[Findings]) ->
 class _SharedParts:
     """What all outcomes share."""
 
-    def __init__(self, sample: IvDesign, settings: IvSettings) -> None:
-        self.sample, self.settings = sample, settings
-        self.spans = Spans.of(sample.full, sample.restricted, sample.instruments)
+    def __init__(self, sample: IvDesign, settings: IvSettings, seed: int) -> None:
+        self.sample, self.settings, self.seed = sample, settings, seed
+        added = sample.data.weights.on(sample.instruments)
+        self.spans = Spans.of(sample.full, sample.restricted, added)
 
     @cached_property
     def between(self) -> ClusterPairs:
@@ -63,20 +69,20 @@ class _SharedParts:
         )
 
     @cached_property
-    def few_stage(self) -> tuple[np.ndarray, float]:
-        """The treatment's fit on the few instruments, net of the controls, and its F statistic."""
+    def few_stage(self) -> tuple[np.ndarray, float, int]:
+        """The treatment's fit on the few instruments net of the controls, its F, their rank."""
         sample = self.sample
         assert sample.few is not None
-        fit = LeastSquares(sample.controls + sample.few, leverages=False)
+        fit = LeastSquares(sample.controls + sample.data.weights.on(sample.few), leverages=False)
         count = fit.rank - sample.restricted.rank
         if not count:
             raise InputError("The controls explain every one of few_instruments.")
         residuals = fit.residualise(sample.net_treatment)
         fitted, noise = sample.net_treatment - residuals, residuals @ residuals
         freedom = (sample.data.rows - fit.rank) / count
-        return fitted, freedom * (fitted @ fitted) / noise if noise else np.inf
+        return fitted, freedom * (fitted @ fitted) / noise if noise else np.inf, count
 
-    def warn_of_assumptions(self, names: Sequence[str]) -> None:
+    def warn_of_assumptions(self, names: Sequence[str], strong: bool) -> None:
         independent = [name for name in names if name != "combination"]
         if self.sample.clusters and independent:
             warn(
@@ -84,12 +90,16 @@ class _SharedParts:
                 f"The clusters are ignored by {', '.join(independent)}: these methods assume "
                 "independent rows. UJIVE, the LM test and the combination test allow for clusters.",
             )
-        if "combination" in names and (f := self.few_stage[1]) < _STRONG_F:
-            warn(
-                "inference.weak_few_instruments",
-                "The combination test needs the few instruments to be strong, and their "
-                f"first-stage F is {f:.2f}, under {_STRONG_F}.",
-            )
+        if "combination" in names:
+            _, f, count = self.few_stage
+            # One weak instrument does no harm beside many that are strong (their Theorem A.1).
+            if f < _STRONG_F and not (count == 1 and strong):
+                needs = "the few instruments" if count > 1 else "its one instrument, or the many,"
+                warn(
+                    "inference.weak_few_instruments",
+                    f"The combination test needs {needs} to be strong. The first-stage F of the "
+                    f"few is {f:.2f}, under {_STRONG_F}{', and the many are weak' * (count == 1)}.",
+                )
         if shifted := [name for name in names if self._shift(name) > _TOLERABLE_SHIFT]:
             warn(
                 "model.many_controls",
@@ -103,11 +113,11 @@ class _SharedParts:
         Partialling them out ties the errors together, so some of each row's own term remains.
         """
         sample, leverages = self.sample, self.spans.controls.leverages
-        if name in ("liml", "classical_ar") or not sample.first_stage_noise:
+        if name in ("liml", "classical_ar") or np.isinf(sample.conditional_f).all():
             return 0.0
         if name in ESTIMATORS:
             # Here α takes up the average, and what is left matters only under heteroskedasticity.
-            signal = sample.first_stage @ sample.first_stage / sample.first_stage_noise
+            signal = sample.conditional_f.min() * sample.spare_instruments
             uneven = np.abs(leverages - leverages.mean()).sum()
             return _HETEROSKEDASTICITY * uneven / np.sqrt(max(signal, sample.rank))
         if name == "combination":
@@ -127,11 +137,14 @@ class _OutcomeMethods:
 
     @cached_property
     def _anderson_rubin(self) -> AndersonRubin:
-        return AndersonRubin(self._design.spans.instruments, self._plane)
+        design, draws = self._design, self._settings.bootstrap_draws
+        return AndersonRubin(design.spans.instruments, self._plane, draws, design.seed)
 
     def add(self, name: str) -> None:
         if name not in ANDERSON_RUBIN:
-            self.findings.estimates[name] = {"estimate": None, "se": None}
+            treatments = self._design.sample.treatment_names
+            unknown = np.full((len(treatments),) * 2, np.nan)
+            self.findings.add(name, treatments, unknown[0], unknown)
         if name in TESTS:
             self.findings.confidence_sets[name] = self.findings.p_values[name] = None
         try:
@@ -145,9 +158,11 @@ class _OutcomeMethods:
             warn("estimate.undefined", f"{name} cannot be computed, because {reason}.")
 
     def _add_estimate(self, name: str) -> None:
-        estimate, se = k_class(name, self._design.spans, self._plane)
-        self.findings.estimates[name] = {"estimate": estimate, "se": se}
-        if np.isnan(se):
+        sample, column = self._design.sample, self._column
+        columns = sample.outcomes[:, column], sample.net[:, column], sample.net_treatments
+        slopes, covariance = k_class(name, self._design.spans, *columns)
+        self.findings.add(name, sample.treatment_names, slopes, covariance)
+        if covariance.diagonal().min() < 0:
             warn(
                 "inference.undefined",
                 f"{name} has no standard error, because its estimated variance is not positive.",
@@ -172,7 +187,9 @@ class _OutcomeMethods:
 
     def _add_combination(self) -> None:
         design, settings = self._design, self._settings
-        fit = combine(design.between, self._plane, design.sample.treatment, design.few_stage[0])
+        fit = combine(
+            design.between, self._plane, design.sample.centred[:, -1], design.few_stage[0]
+        )
         reach = critical_value(settings.level) * fit.se
         self.findings.estimates["combination"] = cast(Effect, asdict(fit))
         self.findings.confidence_sets["combination"] = [

@@ -4,11 +4,28 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from akmvar_solvers.rank import fitted_exactly
+from akmvar_solvers.rank import fitted_exactly, triangle_of, upper_inverse
 
 
 class Undefined(Exception):
     """A statistic does not exist for these data. The message completes "because ..."."""
+
+
+def orthonormal(
+    outcome: np.ndarray, y: np.ndarray, x: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Axes for y net of x, and then for x. Slopes b on them are β = offset + scale @ b.
+
+    `y` and the columns of `x` are the outcome and the treatments, net of the controls.
+    """
+    inverse = upper_inverse(triangle_of(x))
+    x = x @ inverse
+    slopes = x.T @ y
+    y = y - x @ slopes
+    if fitted_exactly(y, outcome):
+        raise Undefined("the treatment and the controls fit the outcome exactly")
+    spread, turn = np.linalg.norm(y), np.sign(inverse.diagonal())
+    return np.column_stack([y / spread, x * turn]), inverse @ slopes, spread * inverse * turn
 
 
 @dataclass(frozen=True)
@@ -27,13 +44,8 @@ class Plane:
     @classmethod
     def of(cls, outcome: np.ndarray, y: np.ndarray, x: np.ndarray) -> "Plane":
         """`y` and `x` are the outcome and the treatment net of the controls, and `x` varies."""
-        length = float(np.linalg.norm(x))
-        offset = x @ y / length**2
-        y = y - offset * x
-        if fitted_exactly(y, outcome):
-            raise Undefined("the treatment and the controls fit the outcome exactly")
-        spread = float(np.linalg.norm(y))
-        return cls(np.column_stack([y / spread, x / length]), offset, spread / length, length)
+        axes, offset, scale = orthonormal(outcome, y, x[:, None])
+        return cls(axes, offset.item(), scale.item(), float(np.linalg.norm(x)))
 
     def angle(self, beta: float) -> float:
         return np.arctan((beta - self.offset) / self.scale)

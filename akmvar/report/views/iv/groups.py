@@ -1,0 +1,74 @@
+"""The estimates within groups."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+from akmvar.report.cells import count, intervals, number, p_value
+from akmvar.report.layout import Estimate, Record, Row, Table
+from akmvar.report.views.iv import effects
+
+
+def estimates(record: Record) -> Iterator[Estimate]:
+    """The figure shows each group's first estimator alone."""
+    for group in filter(lambda group: "outcomes" in group, record.get("groups", ())):
+        found = list(effects.estimates({**record, **group}))
+        for item in found:
+            label = ", ".join(filter(None, [item.group, _name(group)]))
+            plotted = item.estimator == found[0].estimator and not item.panel
+            yield replace(item, group=label, size=group["rows"], plotted=plotted)
+
+
+def tables(record: Record) -> Iterator[Table]:
+    """For each outcome and treatment, the first estimator, and the first test's set."""
+    if not (groups := record.get("groups")):
+        return
+    for outcome in record["outcomes"]:
+        for treatment in effects.treatments(record):
+            yield _estimates(record, groups, outcome, treatment)
+        if gaps := [group for group in groups if "less_first" in group]:
+            yield _differences(record, gaps, outcome)
+
+
+def _name(group: Record) -> str:
+    return f"{group['by']} = {group['label']}"
+
+
+def _estimates(record: Record, groups: list[Record], outcome: str, treatment: str) -> Table:
+    whole, decimals = record["outcomes"][outcome], effects.decimals_of(record, outcome, treatment)
+    estimator = next((name for name in effects.ESTIMATORS if name in whole["estimates"]), None)
+    test = next((name for name in effects.TESTS if name in whole["confidence_sets"]), None)
+    rows = []
+    for group in groups:
+        cells = [count(group["rows"])]
+        if "outcomes" in group:
+            own = group["outcomes"][outcome]
+            if estimator:
+                item = effects.by_estimator(own, treatment)[estimator]
+                cells += [number(item[key], decimals) for key in ("estimate", "se")]
+            if test:
+                cells.append(intervals(own["confidence_sets"][test], decimals))
+                cells.append(p_value(own["p_values"][test]))
+            cells.append("strong" if group["first_stage"]["strong"] else "weak")
+        else:
+            cells.append(number(None))
+        rows.append(Row(_name(group), cells, size=group["rows"]))
+    columns = ["Rows", *([effects.ESTIMATORS[estimator], "SE"] if estimator else [])]
+    if test:
+        columns += [f"{effects.level_of(record)} {effects.TESTS[test]} set", "p-value"]
+    notes = ["Each group is estimated alone, with its own first stage and controls."]
+    title = effects.title_for("Groups", record, outcome, treatment)
+    return Table(title, [*columns, "First stage"], rows, notes)
+
+
+def _differences(record: Record, groups: list[Record], outcome: str) -> Table:
+    (treatment,), rows = effects.treatments(record), []
+    firsts = {group["by"]: group for group in reversed(record["groups"])}
+    decimals = effects.decimals_of(record, outcome, treatment)
+    for group in groups:
+        gap, first = group["less_first"][outcome], firsts[group["by"]]
+        cells = [number(gap["estimate"], decimals), number(gap["se"], decimals)]
+        label, size = f"{_name(group)}, less {first['label']}", min(group["rows"], first["rows"])
+        rows.append(Row(label, [*cells, p_value(gap["p_value"])], size=size))
+    title = effects.title_for("Differences", record, outcome, treatment)
+    notes = ["These are Wald tests, so they need a strong first stage in both groups."]
+    return Table(title, ["UJIVE", "SE", "p-value"], rows, notes)
