@@ -25,8 +25,10 @@ class Refits:
         self.w = np.hstack([self.z, basis(partial_out(self.nested, controls)[0])])
         self.a0 = self.w.T @ self.z @ self.z.T @ self.w
 
-    def leniency(self):
-        x, fitted = partial_out(self.nested, self.x)[0], np.empty(len(self.x))
+    def leniency(self, x=None):
+        """B'x, for one column or several."""
+        x = partial_out(self.nested, self.x if x is None else x)[0]
+        fitted = np.empty(x.shape)
         for own in self.members:
             slopes = np.linalg.lstsq(self.w[~own], x[~own], rcond=None)[0]
             fitted[own] = self.z[own] @ slopes[: self.z.shape[1]]
@@ -40,6 +42,18 @@ class Refits:
         x, y = partial_out(self.nested, self.x, y)
         arguments = (self.w, self.a0, x, y, self.clusters, 1 / np.log(len(x) ** 2))
         return refit(*arguments) | {"l3co": refit_l3co(*arguments)["l3co_nonnegative"]}
+
+    def robust_scores(self, e):
+        """Each cluster's score for X'Be, with the residuals of the regressions on all rows."""
+        every = np.hstack([self.z, self.controls])
+        (noise,), (net,) = partial_out(every, self.x), partial_out(self.controls, e)
+        b = self.leniency(np.eye(len(e))).T
+        terms = self.leniency() * net + (b @ e) * noise
+        return np.array([terms[own].sum() for own in self.members])
+
+    def robust_se(self, y):
+        scores = self.robust_scores(y - self.ujive(y) * self.x)
+        return np.linalg.norm(scores) / abs(self.leniency() @ self.x)
 
     def linear(self, name, y):
         """The estimate and cluster-robust standard error of "ols", "tsls" or "cjive"."""

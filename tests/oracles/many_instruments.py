@@ -10,7 +10,7 @@ def projection(columns):
 
 
 def k_class(name, y, x, controls, instruments):
-    """Estimate and standard error, with the controls among the regressors and the instruments."""
+    """Slopes on x and their covariance, with the controls among regressors and instruments."""
     n = len(y)
     regressors = np.column_stack([x, linalg.orth(controls, rcond=1e-10)])
     p = projection(np.column_stack([controls, instruments]))
@@ -29,7 +29,8 @@ def k_class(name, y, x, controls, instruments):
         form = outside @ shifted @ outside
     off_diagonal = form - np.diag(np.diag(form))
     middle = form @ np.diag(e**2) @ form + off_diagonal**2 * np.outer(e, e)
-    return delta[0], np.sqrt((bread @ purged.T @ middle @ purged @ bread)[0, 0])
+    count = x.size // n
+    return delta[:count], (bread @ purged.T @ middle @ purged @ bread)[:count, :count]
 
 
 def weighted_chi_square_tail(weights, value):
@@ -73,10 +74,23 @@ def anderson_rubin(name, beta, y, x, controls, instruments):
     return weighted_chi_square_tail(weights, quantile) if quantile > 0 else 1.0
 
 
-def combination(y, x, controls, instruments, few, clusters):
-    """The combined estimate, its standard error and the two correlations."""
+def bootstrap(beta, y, x, controls, instruments, multipliers):
+    """The p-value of beta from section 2.5, with a column of multipliers for each draw."""
     outside = np.eye(len(y)) - projection(controls)
-    centred, x, y = x - x.mean(), outside @ x, outside @ y
+    e, p = outside @ (y - beta * x), projection(outside @ instruments)
+    p -= np.diag(np.diag(p))
+
+    def statistic(v):
+        return v @ p @ v / np.sqrt(2 * v**2 @ p**2 @ v**2)
+
+    reached = sum(statistic(e * drawn) >= statistic(e) for drawn in multipliers.T)
+    return (1 + reached) / (1 + multipliers.shape[1])
+
+
+def combination(y, x, controls, instruments, few, clusters):
+    """The combined estimate, its standard error and the two correlations. x is centred."""
+    outside = np.eye(len(y)) - projection(controls)
+    centred, x, y = x, outside @ x, outside @ y
     p = projection(outside @ instruments) * np.not_equal.outer(clusters, clusters)
     q = outside @ p @ outside
     member = np.equal.outer(np.unique(clusters), clusters).astype(float)

@@ -101,7 +101,8 @@ def _equation(text: str, names: Sequence[str]) -> tuple[np.ndarray, float]:
         raise unreadable
     whole = "|".join(map(re.escape, sorted(names, key=len, reverse=True)))
     word = rf"(?:{whole})(?![^\s+*/)-])|[\d.]+[eE][+-]?\d+|`[^`]*`|\w+{_BRACKETS}|[^\s+*/()-]+"
-    equation = " = ".join(re.sub(word, lambda found: renamed(found[0]), side) for side in sides)
+    left, right = (re.sub(word, lambda found: renamed(found[0]), side) for side in sides)
+    equation = f"({left}) - ({right})"  # it cannot read "= -1"
     try:
         found = LinearConstraints.from_spec(equation, [f"b{i}" for i in range(len(names))])
     except (FormulaicError, RuntimeError, ArithmeticError, LookupError, ValueError):

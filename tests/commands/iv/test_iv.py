@@ -34,12 +34,18 @@ def fit(data, **options):
 
 
 def refits(data, centre=True, nested=False, clustered=True):
-    x, y = (data[name] - centre * data[name].mean() for name in "xy")
-    own = dummies(data["day"]) if nested else None
-    controls = np.column_stack([dummies(data["shift"]), data["age"], *[own] * nested])
-    instruments = np.column_stack([dummies(data["judge"]), data["z"]])
+    w = data.get("w", np.ones(len(data["x"])))
+    root = np.sqrt(w / w.mean())[:, None]
+    x, y = (root[:, 0] * (data[k] - centre * np.average(data[k], weights=w)) for k in "xy")
+    own = root * dummies(data["day"]) if nested else None
+    controls = np.column_stack([root * np.c_[dummies(data["shift"]), data["age"]], *[own] * nested])
+    instruments = root * np.column_stack([dummies(data["judge"]), data["z"]])
     clusters = data["day"] if clustered else np.arange(len(x))
     return Refits(x, controls, instruments, clusters, own), y
+
+
+def weighted(data):
+    return data | {"w": 40 * np.exp(np.random.default_rng(0).normal(size=len(data["x"])))}
 
 
 @pytest.mark.parametrize(
@@ -49,23 +55,59 @@ def refits(data, centre=True, nested=False, clustered=True):
         (cases(1), {"centre": False}, {"centre": False}),
         (cases(2), {"absorb": "shift,day"}, {"nested": True}),
         (cases(3, clusters=5, size=4, judges=3), {"cluster": None}, {"clustered": False}),
+        (weighted(cases(clusters=10)), {"weights": "w"}, {}),
+        (weighted(cases(1, clusters=10)), {"weights": "w", "centre": False}, {"centre": False}),
+        (
+            weighted(cases(2, clusters=10)),
+            {"weights": "w", "absorb": "shift,day"},
+            {"nested": True},
+        ),
     ],
 )
 def test_every_estimate_and_variance_equals_the_oracle(data, options, reading, tmp_path):
     path = tmp_path / "leniency.parquet"
-    result = fit(data, instruments="z", se="l3co,l2co,hc3", leniency=path, **options)
+    result = fit(data, instruments="z", se="l3co,l2co,hc3,robust", leniency=path, **options)
     oracle, y = refits(data, **reading)
     ujive, signal = result.estimates["ujive"], oracle.leniency() @ oracle.x
     assert ujive["estimate"] == pytest.approx(oracle.ujive(y), rel=1e-8)
     assert result.first_stage["signal"] == pytest.approx(signal, rel=1e-8)
     assert result.sample["instruments"] == oracle.z.shape[1]
     variances = oracle.variances(y - ujive["estimate"] * oracle.x)
+    variances["robust"] = (oracle.robust_se(y) * signal) ** 2
+    assert ujive["se_by_kind"].keys() == {"l3co", "l2co", "hc3", "robust"}
     for kind, se in ujive["se_by_kind"].items():
         assert (se * signal) ** 2 == pytest.approx(variances[kind], rel=1e-8)
     for name in ("cjive", "tsls", "ols"):
         found = result.estimates[name]
         assert (found["estimate"], found["se"]) == pytest.approx(oracle.linear(name, y), rel=1e-8)
-    np.testing.assert_allclose(pq.read_table(path)["leniency"], oracle.leniency(), atol=1e-9)
+    root = np.sqrt(data["w"] / data["w"].mean()) if "w" in data else 1
+    np.testing.assert_allclose(pq.read_table(path)["leniency"], oracle.leniency() / root, atol=1e-9)
+
+
+def test_equal_weights_are_none_and_a_zero_weight_drops_its_row(route):
+    data = cases(15, clusters=30, judges=8)
+    data["judge"][data["day"] == 0] = 99  # one that becomes a control
+    data["w"] = np.append([0, np.nan], np.full(len(data["x"]) - 2, 1e9))
+    found = fit(data, weights="w", se="debiased")
+    plain = fit({name: column[2:] for name, column in data.items()}, se="debiased")
+    assert found.sample == plain.sample | {"dropped": {"missing weight": 1, "zero weight": 1}}
+    for name, own in plain.estimates.items():
+        for key in ("estimate", "se"):
+            assert found.estimates[name][key] == pytest.approx(own[key], rel=1e-7)
+
+
+def test_under_weights_origins_do_not_matter_and_a_lone_judge_is_a_control():
+    data = weighted(cases(11, clusters=30))
+    data["judge"][data["day"] == 0] = 99
+    result = fit(data, weights="w", se="robust")
+    moved = data | {"y": data["y"] + 1e6, "age": data["age"] + 1e6, "own": 1.0 * (data["day"] == 0)}
+    moved["again"] = moved["age"] / 3 + 0.1
+    same = fit(moved, weights="w", se="robust", controls="age + own + again")
+    assert "model.collinear_terms" in same.warning_codes
+    assert same.sample == result.sample
+    for name, own in result.estimates.items():
+        for key in ("estimate", "se"):
+            assert same.estimates[name][key] == pytest.approx(own[key], rel=1e-7)
 
 
 @pytest.mark.parametrize("kind", ["l3co", "l2co"])
@@ -206,6 +248,8 @@ def test_other_methods_alone_do_no_leave_out_work():
         ({}, {"estimators": "ujvie"}, "no estimator 'ujvie'. Choose from ujive"),
         ({}, {"se": "none", "tests": "lm"}, "needs a variance"),
         ({}, {"level": 95}, "between 0 and 1"),
+        ({}, {"weights": "z"}, "'z' hold a negative"),
+        ({}, {"se": "robsut"}, "Choose from .* robust"),
         ({}, {"ridge": -1}, "ridge"),
         ({}, {"draws": 0}, "draws"),
         ({}, {"outcome": "x"}, "both an outcome and the treatment"),

@@ -10,7 +10,7 @@ import akmvar
 from akmvar.cli import run
 from akmvar.commands.iv.many_instruments import bases as sample_spans
 from akmvar.commands.iv.many_instruments import cluster_pairs as between
-from akmvar.commands.iv.many_instruments import cross_fit
+from akmvar.commands.iv.many_instruments import bootstrap, cross_fit
 from akmvar.commands.iv.many_instruments.inversion import accepted_angles
 
 pytestmark = pytest.mark.filterwarnings("ignore::akmvar.AkmvarWarning")
@@ -37,7 +37,7 @@ def fit(data, **options):
 def matrices(data):
     controls = np.column_stack([data.age, dummies(data.court)])
     instruments = np.column_stack([data.z, dummies(data.judge)])
-    return data.y.to_numpy(), data.x.to_numpy(), controls, instruments
+    return data.y.to_numpy(), (data.x - data.x.mean()).to_numpy(), controls, instruments
 
 
 def everything(data, **options):
@@ -50,8 +50,9 @@ def test_estimators_equal_the_oracle(seed):
     data = cases(seed)
     result = fit(data, estimators=ESTIMATORS)
     for name in ESTIMATORS:
-        found = [result.estimates[name][key] for key in ("estimate", "se")]
-        np.testing.assert_allclose(found, oracle.k_class(name, *matrices(data)), rtol=1e-8)
+        slopes, covariance = oracle.k_class(name, *matrices(data))
+        expected = {"estimate": slopes.item(), "se": covariance.item() ** 0.5}
+        assert result.estimates[name] == pytest.approx(expected, rel=1e-8)
 
 
 def test_liml_with_one_instrument_is_two_stage_least_squares():
@@ -150,6 +151,132 @@ def test_clusters_are_said_to_be_ignored():
     assert not any("independent" in text for text in plain.warnings)
 
 
+def test_weights_equal_the_oracles_on_scaled_rows():
+    data = cases().assign(w=np.random.default_rng(1).integers(1, 4, 240) ** 2)
+    result, root = everything(data, weights="w", null=0.2), np.sqrt(data.w.to_numpy())
+    y, x, controls, instruments = matrices(data)
+    scaled = [
+        (part.T * root).T for part in (y, x - np.average(x, weights=data.w), controls, instruments)
+    ]
+    for name in ESTIMATORS:
+        slopes, covariance = oracle.k_class(name, *scaled)
+        expected = {"estimate": slopes.item(), "se": covariance.item() ** 0.5}
+        assert result.estimates[name] == pytest.approx(expected, rel=1e-8)
+    for name in ANDERSON_RUBIN:
+        expected = oracle.anderson_rubin(name, 0.2, *scaled)
+        assert result.p_values[name] == pytest.approx(expected, abs=1e-7)
+    expected = oracle.combination(*scaled, (data.z.to_numpy() * root)[:, None], np.arange(240))
+    found = result.estimates["combination"]
+    assert (found["estimate"], found["se"]) == pytest.approx(expected[:2], rel=1e-8)
+
+
+@pytest.mark.parametrize("strength", [1.0, 0.05])
+def test_the_bootstrap_equals_the_oracle_on_the_same_signs(strength, monkeypatch):
+    data, drawn = cases(strength=strength, rows=120), []
+
+    def signs(rng, shape):
+        drawn.append(rng.choice([-1, 1], shape))
+        return drawn[-1]
+
+    monkeypatch.setattr(bootstrap, "signs", signs)
+    monkeypatch.setattr(bootstrap, "_BLOCK_CELLS", 120 * 40)
+    result = fit(data, tests="bootstrap_ar", bootstraps=99, null=0.2, level=0.9, threads=1)
+
+    def p_value(beta):
+        return oracle.bootstrap(beta, *matrices(data), np.hstack(drawn))
+
+    assert result.p_values["bootstrap_ar"] == pytest.approx(p_value(0.2))
+    ends = np.array(result.confidence_sets["bootstrap_ar"], dtype=float).reshape(-1, 2)
+    beside = [end + step for end in ends[np.isfinite(ends)] for step in (-1e-6, 1e-6)]
+    for beta in [*beside, *np.tan(np.linspace(-1.57, 1.57, 7))]:
+        assert np.any(~(beta < ends[:, 0]) & ~(beta > ends[:, 1])) == (p_value(beta) > 0.1)
+
+
+def test_the_bootstrap_follows_its_seed_and_not_the_threads(monkeypatch):
+    monkeypatch.setattr(bootstrap, "_BLOCK_CELLS", 240 * 500)
+    runs = [
+        fit(cases(), tests="bootstrap_ar", **how)
+        for how in ({"threads": 1}, {"threads": 2}, {"seed": 1})
+    ]
+    assert runs[0].confidence_sets == runs[1].confidence_sets != runs[2].confidence_sets
+    assert "Jackknife AR, bootstrap" in runs[0].summary()
+
+
+def two_treatments():
+    data, rng = cases(), np.random.default_rng(5)
+    other = 100 * (rng.normal(size=16)[data.judge] + 0.3 * data.x + rng.normal(size=240))
+    return data.assign(other=other, y=data.y + other / 50, w=rng.uniform(0.3, 3, 240))
+
+
+@pytest.mark.parametrize("weights", [None, "w"])
+def test_several_treatments_equal_the_oracle_and_linearmodels(weights):
+    models, data = pytest.importorskip("linearmodels.iv"), two_treatments()
+    names = (*ESTIMATORS, "tsls", "ols")
+    result = fit(data, treatment="x,other", estimators=names, cluster="day", weights=weights)
+
+    def found(name):
+        return [own[name]["estimate"] for own in result.treatments.values()]
+
+    y, _, controls, instruments = matrices(data)
+    x, w = data[["x", "other"]].to_numpy(), data.w.to_numpy() if weights else np.ones(240)
+    scaled = [(part.T * np.sqrt(w)).T for part in (y, x, controls, instruments)]
+    for name in ESTIMATORS:
+        slopes, covariance = oracle.k_class(name, *scaled)
+        np.testing.assert_allclose(found(name), slopes, rtol=1e-8)
+        np.testing.assert_allclose(result.covariance[name], covariance, rtol=1e-7)
+    instruments = instruments[:, [0, *range(5, 17)]]  # one judge of each court is its base
+    arguments = y, controls, x, instruments
+    np.testing.assert_allclose(
+        found("liml"), models.IVLIML(*arguments, weights=w).fit().params[-2:]
+    )
+    for name, model in (("tsls", arguments), ("ols", (y, np.c_[controls, x], None, None))):
+        theirs = models.IV2SLS(*model, weights=w).fit(cov_type="clustered", clusters=data.day)
+        np.testing.assert_allclose(found(name), theirs.params[-2:], rtol=1e-8)
+        np.testing.assert_allclose(result.covariance[name], theirs.cov.iloc[-2:, -2:], rtol=1e-8)
+    assert result.estimates == result.treatments["x"]
+    assert list(result.tidy()["term"]) == ["x"] * 5 + ["other"] * 5
+
+
+def test_the_conditional_f_sees_treatments_that_the_instruments_move_together():
+    data = cases().assign(other=lambda d: d.x + np.random.default_rng(2).normal(size=240))
+    result = fit(data, treatment="x,other")
+    slope = fit(data, outcome="x", treatment="other", estimators="tsls").estimates["tsls"]
+    alone = fit(data.assign(x=data.x - slope["estimate"] * data.other), estimators="tsls")
+    assert result.first_stage["conditional_f"]["x"] == pytest.approx(
+        alone.first_stage["f"] * 13 / 12
+    )
+    assert fit(data, estimators="tsls").first_stage["strong"]
+    assert "inference.weak_instruments" in result.warning_codes
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"estimators": "ujive"}, "ujive needs one treatment"),
+        ({"tests": "ar"}, "ar needs one treatment"),
+        ({"balance": "w"}, "balance needs one treatment"),
+        ({"se": "l2co"}, "se l2co needs one treatment"),
+        ({"judges": None}, "2 treatments need as many instruments"),
+        ({"treatment": "x,twice"}, "explain none of 'twice', given the controls and the other"),
+        ({"treatment": "x", "bootstraps": 99}, "only the test bootstrap_ar"),
+        ({"treatment": "x", "tests": "bootstrap_ar", "bootstraps": 18}, "at least 19"),
+    ],
+)
+def test_what_several_treatments_and_the_bootstrap_refuse(options, message):
+    with pytest.raises(akmvar.InputError, match=message):
+        fit(two_treatments().eval("twice = 2 * x + age"), **{"treatment": "x,other", **options})
+
+
+def test_one_weak_instrument_beside_many_strong_ones_is_not_flagged():
+    data = cases().assign(a=cases(1).z, b=cases(2).z)
+    flagged = [
+        "inference.weak_few_instruments"
+        in fit(own, tests="combination", few_instruments=few).warning_codes
+        for own, few in ((data, "a"), (data, "a + b"), (cases(strength=0).assign(a=data.a), "a"))
+    ]
+    assert flagged == [False, True, True]
+
+
 def test_an_invalid_instrument_gives_an_empty_set_and_says_so():
     data = cases()
     result = fit(data.assign(y=data.y + 20 * data.z), tests="ar")
@@ -166,8 +293,8 @@ def test_what_cannot_be_computed_says_why():
 
 
 def test_many_controls_and_weak_few_instruments_are_flagged():
-    data = cases().assign(group=np.arange(240) // 3, noise=cases(1).z)
-    result = fit(data, absorb="group", tests="ar,combination", few_instruments="noise")
+    data = cases().assign(group=np.arange(240) // 3, a=cases(1).z, b=cases(2).z)
+    result = fit(data, absorb="group", tests="ar,combination", few_instruments="a + b")
     assert any("too many controls for ar, combination" in text for text in result.warnings)
     assert any("few instruments to be strong" in text for text in result.warnings)
 

@@ -19,7 +19,9 @@ def across_outcomes(result, estimator):
 def test_patent_examiners(reference_data):
     """Goldsmith-Pinkham, Hull and Kolesár, Table 3."""
     path = reference_data / "fhl_patent_examiners.parquet"
-    result = akmvar.iv(path, PATENTS, centre=False, **EXAMINERS)
+    result = akmvar.iv(path, PATENTS, centre=False, **EXAMINERS | {"se": "robust"})
+    errors = [found["estimates"]["ujive"]["se"] for found in result.outcomes.values()]
+    assert errors == pytest.approx([0.100, 0.081, 0.125], abs=5e-4)
     assert (result.sample["rows"], result.sample["instruments"]) == (32_514, 4238)
     assert across_outcomes(result, "ujive") == pytest.approx([0.323, 0.356, 0.419], abs=5e-4)
     assert across_outcomes(result, "tsls") == pytest.approx([0.374, 0.323, 0.372], abs=5e-4)

@@ -24,7 +24,7 @@ def table(seed=0, n=72):
     return data | {"y": 2 * data["a"] - data["b"] + data["year"] + rng.normal(size=n)}
 
 
-def assert_is_the_papers_test(result, w, r, q, y, clusters, taken_out):
+def assert_is_the_papers_test(result, w, r, q, y, clusters, taken_out, constant=1):
     """W has full rank. Subtract a γ₀ with Rγ₀ = q and a fit on `taken_out`. Test that θ is zero."""
     bread = np.linalg.inv(w.T @ w)
     a0 = r.T @ np.linalg.solve(r @ bread @ r.T, r)
@@ -32,7 +32,7 @@ def assert_is_the_papers_test(result, w, r, q, y, clusters, taken_out):
     noise = np.sum((y - w @ bread @ w.T @ y) ** 2) / (len(w) - w.shape[1])
     f = gap @ np.linalg.solve(r @ bread @ r.T, gap) / len(r) / noise
     y = y - w / w.std(axis=0) @ np.linalg.pinv(r / w.std(axis=0)) @ q
-    (y,) = partial_out(np.column_stack([np.ones(len(y)), taken_out]), y)
+    (y,) = partial_out(np.column_stack([constant * np.ones(len(y)), taken_out]), y)
     wanted = refit(w, a0, y, y, clusters) | refit_l3co(w, a0, y, y, clusters)
     statistic = wanted["estimate"] / np.sqrt(wanted["l3co_nonnegative"])
     assert result.restrictions == len(r)
@@ -224,3 +224,32 @@ def test_the_command_gives_the_functions_result(tmp_path):
     printed = json.loads(subprocess.run(command, capture_output=True, check=True).stdout)
     assert printed == akmvar.test(path, "y", zero="firm", cluster="school").to_dict()
     assert "Classical F" in report.read_text(encoding="utf-8")
+
+
+def test_weights_equal_refitting_on_scaled_rows():
+    data = table(3)
+    data["w"] = np.exp(np.random.default_rng(0).normal(size=72))
+    result = akmvar.test(data, "y", zero="firm", controls="a", weights="w", **OPTIONS)
+    root = np.sqrt(data["w"] / data["w"].mean())
+    w = np.column_stack([np.eye(5)[data["firm"]][:, 1:], np.eye(3)[data["year"]], data["a"]])
+    w, y = w * root[:, None], data["y"] * root
+    assert_is_the_papers_test(
+        result, w, np.eye(4, 8), np.zeros(4), y, data["school"], w[:, 4:], root
+    )
+    assert "Weighted by w." in result.summary()
+
+
+@pytest.mark.parametrize(
+    "null", [{"zero": "firm", "absorb": "year,b2"}, {"R": [[1, 1, 0], [0, 1, 1]], "q": [1, -1]}]
+)
+def test_equal_weights_are_none_and_the_outcomes_origin_does_not_matter(null):
+    data = table(4, 120) | {"same": np.full(120, 7.0), "b2": np.arange(120) // 3}
+    data["w"] = np.exp(np.random.default_rng(0).normal(size=120))
+
+    def p_value(weights, shift=0):
+        options = {"controls": "a + b + c", "se": "debiased", "weights": weights, **null}
+        return akmvar.test(data | {"y": data["y"] + shift}, "y", **options).p_value
+
+    assert p_value("same") == pytest.approx(p_value(None), rel=1e-7)
+    assert p_value("w", 1e4) == pytest.approx(p_value("w"), rel=1e-7)
+    assert p_value("w") != pytest.approx(p_value(None), rel=1e-3)
