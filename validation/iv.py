@@ -9,15 +9,16 @@ import numpy as np
 from iv_designs import Draw, binned, binned_estimand, homogeneous, saturated
 from tables import RESULTS
 
+from akmvar.commands.iv.design import IvDesign
 from akmvar.commands.iv.jackknife import fit_cjive, fit_ujive
-from akmvar.commands.iv.linear import linear_moments
+from akmvar.commands.iv.moment import Moment
 from akmvar.engine.plan import Plan
 
 DESIGNS: dict[str, Callable[[np.random.Generator], Draw]] = {
     **{f"I, {count}": partial(homogeneous, count=count) for count in (50, 100, 150)},
-    "II, σ = 0.2": partial(saturated, noise=0.2),
+    "II": partial(saturated, signed=False),
     "III": binned,
-    "II, σ² = 0.2": partial(saturated, noise=0.2**0.5),
+    "II, ±1": partial(saturated, signed=True),
 }
 FORMS = ("L3CO, unbiased", "L3CO, non-negative", "L2CO")
 ROWS = ("TSLS", "CJIVE", *FORMS, *(f"{form}, centred" for form in FORMS))
@@ -32,14 +33,20 @@ PLAN = Plan(("l3co", "l2co"), exact=True)
 SHIFTS = np.arange(-40, 41) / 20  # the tested value less the true one
 
 
+def linear_moment(sample: IvDesign, instrument: np.ndarray) -> Moment:
+    """Σ z(y − βx), with the cluster-robust variance under each null."""
+    scores = np.array([sample.cluster_sums(instrument * column) for column in sample.net.T])
+    return Moment(scores.sum(axis=1), (scores @ scores.T)[None])
+
+
 def replicate(draw: Draw) -> tuple[np.ndarray, bool, bool]:
     """Each row's p-value at each shift; whether L3CO ridged; whether it was negative."""
     sample = draw.sample()
     fit = plain = fit_ujive(sample, PLAN, centre=False)
     if "cluster" not in draw.controls.sets:  # cluster effects absorb the means
         fit = fit_ujive(sample, PLAN, centre=True)
-    instruments = sample.first_stage, fit_cjive(sample, PLAN).leniency(sample)
-    moments = [linear_moments(sample, instrument)[0] for instrument in instruments]
+    instruments = sample.first_stage, fit_cjive(sample, PLAN).leniency()
+    moments = [linear_moment(sample, instrument) for instrument in instruments]
     for ujive in (plain, fit):
         triples, *others = (ujive.moment(0, v) for v in ujive.fit.correction.variances.values())
         moments += [replace(triples, matrices=triples.matrices[:1]), triples, *others]

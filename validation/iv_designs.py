@@ -54,19 +54,22 @@ def homogeneous(rng: np.random.Generator, count: int) -> Draw:
     return Draw(effect * x + index + alpha + u, x, controls, instruments, effect)
 
 
-def saturated(rng: np.random.Generator, noise: float) -> Draw:
-    """Design II, with σ_ε = `noise`."""
+def saturated(rng: np.random.Generator, signed: bool) -> Draw:
+    """Design II as printed, or with a treatment of ±1 and with γ and δ signed as σ_ξ."""
     states, effect, rho = 48, 0.5, 0.4
     n = states * 4 * SIZE
     row = np.arange(n)
     state, b = row // (4 * SIZE), row % 2
     half, quarter = np.where(state < states // 2, 1, -1), np.where(state % 2, 1, -1)
-    scale, level = np.sqrt(15 * np.sqrt(states) / n), half / np.sqrt(states)
+    scale, level = (
+        np.sqrt(15 * np.sqrt(states) / n),
+        (quarter if signed else half) / np.sqrt(states),
+    )
     v = 2 * ndtr(_clustered(rng, n, rho)) - 1
     side = np.where(v >= 0, 1, -1)
-    u = rng.normal(0.4 * side, noise)
+    u = rng.normal(0.4 * side, 0.2)
     gain = b * quarter * np.sqrt(2) * scale * side * np.where(rng.random(n) < 2 / 3, 1, -1)
-    x = (b * half * scale + level >= v).astype(float)
+    x = np.where(b * half * scale + level >= v, 1.0, -1.0 * signed)
     return Draw(
         x * (effect + gain) + level + u, x, _dummies(state), _dummies(2 * state + b), effect
     )

@@ -17,5 +17,6 @@ class Stream(IntEnum):
     PAIRS = 8
     NULL = 9
     BOOTSTRAP = 10
+    REMOVAL = 11
     FIRM_MOMENTS = 20
     FIRM_ERRORS = 21

@@ -28,6 +28,10 @@ class Weights:
         bounded = self.given / self.given.max()
         return bounded / bounded.mean()
 
+    @property
+    def unequal(self) -> bool:
+        return self.given is not None and bool(np.ptp(self.given))
+
     def take(self, rows: np.ndarray) -> "Weights":
         return self if self.given is None else Weights(self.given[rows], self.name)
 

@@ -128,8 +128,7 @@ def _run(
     restricted = LeastSquares(data.weights.on(null.restricted))
     operators = ProjectionOperators(full, restricted, clusters, "restrictions")
     outcome = data.numbers[:, 0] - null.offset
-    y = data.weights.centred(outcome)
-    residuals = full.residualise(y)
+    residuals = full.residualise(data.weights.centred(outcome))
     if fitted_exactly(residuals, outcome):
         raise InputError(f"The regressors fit {data.number_names[0]!r} exactly: there is no noise.")
 
@@ -137,7 +136,7 @@ def _run(
     count = clusters.count if clusters else data.rows
     spare = freedom[1] * count / data.rows
     tester = Tester(operators, null.restricted, clusters, spare, data.weights)
-    tested, noise = tester.run(y, plan), residuals @ residuals / freedom[1]
+    tested, noise = tester.run(outcome, plan), residuals @ residuals / freedom[1]
     found, removed, errors = tested.found, tester.removed, tested.found.standard_errors(0)
     nuisance.warn_of_lost_power(operators, tested.outcome, found, noise)
     f = found.plug_in[0] / freedom[0] / noise
@@ -154,8 +153,8 @@ def _run(
         "restrictions": operators.rank,
         "taken_out": [*removed.names, *removed.sets],
         "plug_in": found.plug_in[0],
-        "estimate": found.estimate[0],
-        "mc_error": found.correction.mc_error[0],
+        "estimate": tested.estimate,
+        "mc_error": tested.mc_error,
         "se": errors,
         "se_null": tested.se_null,
         "df": found.freedom(0),

@@ -3,20 +3,27 @@
 Taking out a fit on k controls leaves the estimate unbiased where errors are independent and alike.
 Otherwise the bias is at most of order k r / m variances, for r restrictions and m spare clusters,
 against a standard error of √(2r). So only as many are taken out as keep that small.
+
+The fit ignores any weights, as a weighted one leans on the heaviest rows and breaks that bound.
+Weights also hint that errors are not alike, so the bias that is left is estimated and subtracted.
 """
 
 from dataclasses import replace
 
 import numpy as np
 
+from akmvar.engine.columns import signs
 from akmvar.engine.estimation import Estimates
+from akmvar.engine.streams import Stream
 from akmvar.models.sparse.least_squares import LeastSquares
 from akmvar.models.sparse.projection_form import ProjectionOperators
-from akmvar.runtime import warn
+from akmvar.runtime import parallel, warn
 from akmvar.sample.regressors import Clusters, Regressors, in_one_cluster
+from akmvar.sample.weights import Weights
 
 _MOST_BIAS = 0.5  # standard errors, at the very worst
 _NOTABLE = 0.25  # of the estimate's variance
+_PROBES, _BATCH = 32, 16
 
 
 def removable(
@@ -49,8 +56,33 @@ def leaves_none(chosen: Regressors, controls: Regressors) -> bool:
     return chosen.sets.keys() == controls.sets.keys() and chosen.terms.shape == controls.terms.shape
 
 
-def net_of(chosen: Regressors, outcome: np.ndarray) -> np.ndarray:
-    return LeastSquares(chosen, leverages=False).residualise(outcome)
+def bias_of_removal(
+    operators: ProjectionOperators, removed: LeastSquares, weights: Weights, found: Estimates
+) -> tuple[float, float]:
+    """What the fit P₀ adds to the estimate's mean, and the Monte Carlo variance of that figure.
+
+    It is Σ_g tr([MDP₀]_gg Σ_g) in the scaled rows, where the outcome times its leave-out residual
+    stands for Σ_g.
+    """
+    evidence, layout = found.correction.evidence, operators.layout
+    blocks, y, seed = evidence.blocks, evidence.problem.outcomes, evidence.seed
+    left_out = blocks.solve(evidence.problem.residuals)
+
+    def batch(start: int) -> np.ndarray:
+        if seed is None:
+            columns = np.eye(layout.rows, _BATCH, -start)
+        else:
+            rng = np.random.default_rng([seed, Stream.REMOVAL, start])
+            columns = signs(rng, (layout.rows, _BATCH)).astype(float)
+        fitted = removed.project(weights.unscaled(operators.restore(columns)))
+        fitted = operators.rotate(weights.scaled(fitted))
+        moved = operators.apply(np.ascontiguousarray(layout.times(blocks.d[0], fitted))).m
+        halves = layout.cluster_sums((moved * y).T), layout.cluster_sums((columns * left_out).T)
+        return np.einsum("ij,ij->i", *halves)
+
+    starts = range(0, layout.rows if seed is None else _PROBES, _BATCH)
+    terms = np.concatenate(list(parallel(batch, starts)))
+    return (terms.sum(), 0.0) if seed is None else (terms.mean(), terms.var(ddof=1) / _PROBES)
 
 
 def warn_of_lost_power(

@@ -10,6 +10,7 @@ from akmvar.engine.estimation import Estimates, estimate
 from akmvar.engine.null_variance import null_variance
 from akmvar.engine.plan import Plan
 from akmvar.engine.problem import Target
+from akmvar.models.sparse.least_squares import LeastSquares
 from akmvar.models.sparse.projection_form import ProjectionOperators
 from akmvar.sample.regressors import Clusters, Regressors
 from akmvar.sample.weights import Weights
@@ -18,8 +19,10 @@ from akmvar.student import upper_tail
 
 @dataclass(frozen=True)
 class Tested:
-    outcome: np.ndarray  # net of the controls that were taken out
+    outcome: np.ndarray  # net of the controls that were taken out, and scaled by any weights
     found: Estimates
+    estimate: float
+    mc_error: float
     se_null: float | None
     tests: dict[str, dict[str, float]]  # by kind of standard error
 
@@ -38,16 +41,19 @@ class Tester:
         self.operators, self._weights = operators, weights
         self.removed = nuisance.removable(controls, clusters, operators.rank, spare)
         self._all_error = nuisance.leaves_none(self.removed, controls)
+        self._fit = operators.controls
+        if weights.unequal or not self._all_error:
+            self._fit = LeastSquares(self.removed, leverages=False)
 
     def run(self, outcome: np.ndarray, plan: Plan) -> Tested:
-        """With weights, `outcome` is centred and scaled by them."""
-        operators = self.operators
-        if self._all_error:
-            y = operators.controls.residualise(outcome)
-        else:
-            y = nuisance.net_of(self._weights.on(self.removed), outcome)
+        operators, weights = self.operators, self._weights
+        y = weights.scaled(self._fit.residualise(outcome - outcome.mean()))
         found = estimate(operators, operators.rotate(y[:, None]), [Target(0, 0, 0)], plan)
         theta, freedom, se_null = found.estimate[0], found.freedom(0), None
+        mc_error = found.correction.mc_error[0]
+        if weights.unequal:
+            bias, noise = nuisance.bias_of_removal(operators, self._fit, weights, found)
+            theta, mc_error = theta - bias, np.sqrt(mc_error**2 + noise)
         tests = {
             kind: _by_student(_ratio(theta, error), freedom.get(kind, np.inf))
             for kind, error in found.standard_errors(0).items()
@@ -55,7 +61,7 @@ class Tester:
         if self._all_error and "debiased" in tests:
             se_null = null_variance(found.correction.evidence) ** 0.5
             tests["debiased"] = _by_chi_square(_ratio(theta, se_null), operators.rank)
-        return Tested(y, found, se_null, tests)
+        return Tested(y, found, theta, mc_error, se_null, tests)
 
 
 def _ratio(theta: float, error: float) -> float:

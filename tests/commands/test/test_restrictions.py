@@ -24,7 +24,15 @@ def table(seed=0, n=72):
     return data | {"y": 2 * data["a"] - data["b"] + data["year"] + rng.normal(size=n)}
 
 
-def assert_is_the_papers_test(result, w, r, q, y, clusters, taken_out, constant=1):
+def bias_of_removal(w, a0, y, clusters, removal):
+    """Σ_g y_g'[B × removal]_gg ℓ_g, where ℓ is the residual from a fit without the cluster."""
+    own, spread = np.equal.outer(clusters, clusters), np.linalg.pinv(w)
+    a, m = spread.T @ a0 @ spread, np.eye(len(y)) - w @ spread
+    left_out = np.linalg.solve(m * own, m @ y)
+    return y @ ((a - m @ np.linalg.solve(m * own, a * own)) @ removal * own) @ left_out
+
+
+def assert_is_the_papers_test(result, w, r, q, y, clusters, taken_out, root=None):
     """W has full rank. Subtract a γ₀ with Rγ₀ = q and a fit on `taken_out`. Test that θ is zero."""
     bread = np.linalg.inv(w.T @ w)
     a0 = r.T @ np.linalg.solve(r @ bread @ r.T, r)
@@ -32,8 +40,12 @@ def assert_is_the_papers_test(result, w, r, q, y, clusters, taken_out, constant=
     noise = np.sum((y - w @ bread @ w.T @ y) ** 2) / (len(w) - w.shape[1])
     f = gap @ np.linalg.solve(r @ bread @ r.T, gap) / len(r) / noise
     y = y - w / w.std(axis=0) @ np.linalg.pinv(r / w.std(axis=0)) @ q
-    (y,) = partial_out(np.column_stack([constant * np.ones(len(y)), taken_out]), y)
+    scale = np.eye(len(y)) * (1 if root is None else root)
+    (outside,) = partial_out(np.column_stack([np.ones(len(y)), taken_out]), np.linalg.inv(scale))
+    y = scale @ outside @ y
     wanted = refit(w, a0, y, y, clusters) | refit_l3co(w, a0, y, y, clusters)
+    if root is not None:
+        wanted["estimate"] -= bias_of_removal(w, a0, y, clusters, scale @ outside)
     statistic = wanted["estimate"] / np.sqrt(wanted["l3co_nonnegative"])
     assert result.restrictions == len(r)
     assert result.statistic == pytest.approx(statistic, rel=1e-8)
@@ -232,11 +244,14 @@ def test_weights_equal_refitting_on_scaled_rows():
     result = akmvar.test(data, "y", zero="firm", controls="a", weights="w", **OPTIONS)
     root = np.sqrt(data["w"] / data["w"].mean())
     w = np.column_stack([np.eye(5)[data["firm"]][:, 1:], np.eye(3)[data["year"]], data["a"]])
-    w, y = w * root[:, None], data["y"] * root
+    taken_out, w, y = w[:, 4:], w * root[:, None], data["y"] * root
     assert_is_the_papers_test(
-        result, w, np.eye(4, 8), np.zeros(4), y, data["school"], w[:, 4:], root
+        result, w, np.eye(4, 8), np.zeros(4), y, data["school"], taken_out, root
     )
     assert "Weighted by w." in result.summary()
+    options = {**OPTIONS, "se": "hc3", "ridge": None, "draws": 256}
+    drawn = akmvar.test(data, "y", zero="firm", controls="a", weights="w", **options)
+    assert 0 < abs(drawn.estimate - result.estimate) < 4 * drawn.mc_error
 
 
 @pytest.mark.parametrize(
