@@ -43,7 +43,8 @@ def replicate(draw: Draw) -> tuple[np.ndarray, bool, bool]:
     """Each row's p-value at each shift; whether L3CO ridged; whether it was negative."""
     sample = draw.sample()
     fit = plain = fit_ujive(sample, PLAN, centre=False)
-    if "cluster" not in draw.controls.sets:  # cluster effects absorb the means
+    centred = fit_ujive(sample, replace(PLAN, se=()), centre=True).fit.estimate
+    if not np.allclose(centred, plain.fit.estimate, rtol=1e-9):  # in Designs I and II, B1 = 0
         fit = fit_ujive(sample, PLAN, centre=True)
     instruments = sample.first_stage, fit_cjive(sample, PLAN).leniency()
     moments = [linear_moment(sample, instrument) for instrument in instruments]
@@ -136,9 +137,10 @@ Its unbiased form was negative in {below_zero}, where its absolute value is used
 - CJIVE partials the controls out on the whole sample, and then leaves the cluster out.
 - Design I: t_n is √(30/(√d_z n)). The number after "I" is d_z = d_w. Cluster effects absorb the
   means, so centring changes nothing.
-- Design II: π, γ and δ are positive in the same half of the states. The text has σ_ε = 0.2, which
-  does not give its TSLS row. The last column takes 0.2 as the variance. We found that reading by
-  trying six on the TSLS row alone, so there that row is no check, and the others are.
+- Design II: π, γ and δ are positive in the same half of the states. As printed, the design does not
+  give the paper's TSLS row. The code of Yap's study, which it adapts, has a treatment of ±1, and
+  σ_ε as a standard deviation. The last column has those, and γ and δ signed as σ_ξ is. That was the
+  best of about 35 readings, so it is a fit and not a replication.
 - Design III: each cluster draws S₂ uniformly and independently.
   The estimand is {binned_estimand():.4f}.
 """

@@ -101,9 +101,8 @@ class Study:
 
     def restrictions(self, plan: Plan) -> float:
         sample, data = self.sample, self.sample.data
-        spare = (ROWS - sample.full.rank) * (self.day[-1] + 1) / ROWS
         controls = data.regressors["controls"]
-        tester = Tester(sample.operators, controls, sample.clusters, spare, data.weights)
+        tester = Tester(sample.full, sample.operators, controls, sample.clusters, data.weights)
         y = np.sin(self.court) + (0.5 + self.rate) * self.noise()
         return tester.run(y, plan).tests["debiased"]["p_value"]
 
@@ -132,11 +131,11 @@ cases. Weights are log-normal with σ = 1, and the errors' variances do not foll
 is skewed and heteroskedastic. Standard errors are the debiased ones, with the 4 probes
 that large data get, where data of this size would get 32.
 
-Three traits are unrelated to being a complier: a normal one, a log-normal one, and a dummy for 3% of
-cases. For these, "Compliers" tests the difference from the sample's mean. The trait `risk` decides
-who is treated, and its row counts 95% intervals that miss the compliers' true mean. Two of the six
-masses in the test of monotonicity are zero. The groups are random halves of the cases, so they
-share clusters.
+Three traits are unrelated to being a complier: a normal one, a log-normal one, and a dummy for 3%
+of cases. For these, "Compliers" tests the difference from the sample's mean. The trait `risk`
+decides who is treated, and its row counts 95% intervals that miss the compliers' true mean. Two of
+the six masses in the test of monotonicity are zero. The groups are random halves of the cases, so
+they share clusters.
 
 The simulation error is {error:.1%}. Bold marks a rate more than twice that above 5%.
 

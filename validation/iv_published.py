@@ -13,9 +13,7 @@ from tables import RESULTS
 import akmvar
 from akmvar.commands.iv.design import IvDesign, build_design
 from akmvar.commands.iv.jackknife import fit_cjive, fit_ujive
-from akmvar.engine.gradients import gradients
 from akmvar.engine.plan import Plan
-from akmvar.engine.problem import Problem, Target
 from akmvar.io import open_source
 from akmvar.sample.regression import load
 
@@ -46,15 +44,10 @@ def sample_of(
     return build_design(load(open_source(path), numbers, regressors, cluster))
 
 
-def in_sample_se(sample: IvDesign, outcome: int, beta: float) -> float:
-    """UJIVE's standard error from L2CO's scores, with residuals that leave nothing out."""
-    x, operators = sample.treatment, sample.operators
-    columns = operators.rotate(np.column_stack([x, sample.outcomes[:, outcome] - beta * x]))
-    fit = fit_ujive(sample, NO_SE, centre=False).fit
-    problem = Problem(columns, operators.apply(columns).m, [Target(0, 0, 1)])
-    on_y, on_x = gradients(operators, problem, fit.correction.blocks, np.float64)[0]
-    scores = on_y[0] * problem.residuals[:, 1] + on_x[0] * problem.residuals[:, 0]
-    return float(np.linalg.norm(scores) / abs(fit.estimate[-1]))
+def textbook_se(sample: IvDesign, leniency: np.ndarray, outcome: int, beta: float) -> float:
+    """As if leniency were a known instrument, and the effect the same for everyone."""
+    residuals = sample.net[:, outcome] - beta * sample.net_treatment
+    return float(np.linalg.norm(leniency * residuals) / abs(leniency @ sample.treatment))
 
 
 def ujive_rows(folder: Path) -> list[str]:
@@ -62,14 +55,16 @@ def ujive_rows(folder: Path) -> list[str]:
     for name, file, published, treatment, judges, absorb in UJIVE:
         path, outcomes = folder / f"{file}.parquet", list(published)
         options = {"judges": judges, "absorb": absorb, "estimators": "ujive", "centre": False}
-        found = akmvar.iv(path, outcomes, treatment, **options).outcomes
+        found = akmvar.iv(path, outcomes, treatment, se="debiased,l2co,robust", **options).outcomes
         sample = sample_of(path, [*outcomes, treatment], (None, absorb), judges)
+        leniency = fit_ujive(sample, NO_SE, centre=False).leniency()
         for index, (outcome, (estimate, se)) in enumerate(published.items()):
             ours = found[outcome]["estimates"]["ujive"]
             rows.append(
                 f"| {name}, `{outcome}` | {ours['estimate']:.4f} | {estimate} | {ours['se']:.4f} "
                 f"| {se} | {ours['se'] / se - 1:+.0%} | {ours['se_by_kind']['l2co']:.4f} "
-                f"| {in_sample_se(sample, index, ours['estimate']):.4f} |"
+                f"| {ours['se_by_kind']['robust']:.4f} "
+                f"| {textbook_se(sample, leniency, index, ours['estimate']):.4f} |"
             )
     return rows
 
@@ -77,7 +72,7 @@ def ujive_rows(folder: Path) -> list[str]:
 def bail(folder: Path) -> str:
     path, controls = folder / "stevenson_bail.parquet", ("black + white", "bail_date")
     sample = sample_of(path, ["guilt", "jail3"], controls, "judge_pre", "bail_date")
-    instrument, (y, x) = fit_cjive(sample, NO_SE).leniency(sample), sample.net.T
+    instrument, (y, x) = fit_cjive(sample, NO_SE).leniency(), sample.net.T
     beta = instrument @ y / (instrument @ x)
     scores = instrument * (y - beta * x) / (instrument @ x)
     by_date, by_row = np.linalg.norm(sample.cluster_sums(scores)), np.linalg.norm(scores)
@@ -96,12 +91,12 @@ def main() -> None:
 `python validation/iv_published.py`
 
 UJIVE, not centred, leaving out one row. Our standard error is the debiased one. L2CO is from a
-sample of rows, so it carries an error of a few per cent. The last column keeps L2CO's scores, but
-takes the residuals from the regression on all rows. The examiners' figures are from
+sample of rows, so it carries an error of a few per cent. "Robust" is `--se robust`. "Textbook" is
+that formula without its term for effects that differ. The examiners' figures are from
 Goldsmith-Pinkham, Hull and Kolesár, and those for quarter of birth from Kolesár's ManyIV.
 
-| data | UJIVE | published | SE | published | gap | L2CO | SE, in-sample residuals |
-|---|---|---|---|---|---|---|---|
+| data | UJIVE | published | SE | published | gap | L2CO | robust | textbook |
+|---|---|---|---|---|---|---|---|---|
 {rows}
 
 {bail(folder)}

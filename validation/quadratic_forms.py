@@ -182,9 +182,7 @@ def rejections(design: tuple, replications: int, rng: np.random.Generator) -> li
     full, clusters = LeastSquares(controls + tested), Clusters.of(cluster)
     operators = ProjectionOperators(full, LeastSquares(controls), clusters)
     freedom = operators.rank, len(cluster) - full.rank
-    tester = Tester(
-        operators, controls, clusters, freedom[1] * clusters.count / len(cluster), Weights()
-    )
+    tester = Tester(full, operators, controls, clusters, Weights())
     others = PLAN.se if clusters.count < 500 else ("l2co", "hc3")
     direction = operators.controls.residualise(full.project(rng.standard_normal(len(cluster))))
 

@@ -134,8 +134,7 @@ def _run(
 
     freedom = [operators.rank, data.rows - full.rank]
     count = clusters.count if clusters else data.rows
-    spare = freedom[1] * count / data.rows
-    tester = Tester(operators, null.restricted, clusters, spare, data.weights)
+    tester = Tester(full, operators, null.restricted, clusters, data.weights)
     tested, noise = tester.run(outcome, plan), residuals @ residuals / freedom[1]
     found, removed, errors = tested.found, tester.removed, tested.found.standard_errors(0)
     nuisance.warn_of_lost_power(operators, tested.outcome, found, noise)

@@ -57,30 +57,39 @@ def leaves_none(chosen: Regressors, controls: Regressors) -> bool:
 
 
 def bias_of_removal(
-    operators: ProjectionOperators, removed: LeastSquares, weights: Weights, found: Estimates
+    operators: ProjectionOperators,
+    removed: LeastSquares,
+    weights: Weights,
+    found: Estimates,
+    residuals: np.ndarray,
 ) -> tuple[float, float]:
     """What the fit P₀ adds to the estimate's mean, and the Monte Carlo variance of that figure.
 
     It is Σ_g tr([MDP₀]_gg Σ_g) in the scaled rows, where the outcome times its leave-out residual
-    stands for Σ_g.
+    stands for Σ_g. `residuals` are in the user's rows, as P₀ also sees what the rotation drops.
     """
-    evidence, layout = found.correction.evidence, operators.layout
-    blocks, y, seed = evidence.blocks, evidence.problem.outcomes, evidence.seed
-    left_out = blocks.solve(evidence.problem.residuals)
+    evidence, layout, codes = (
+        found.correction.evidence,
+        operators.layout,
+        operators.rotation.row_codes,
+    )
+    blocks, rotated, seed = evidence.blocks, evidence.problem.residuals, evidence.seed
+    left_out = residuals[:, None] + operators.restore(blocks.solve(rotated) - rotated)
 
     def batch(start: int) -> np.ndarray:
+        """With one cluster to a column, or else a random sign on each."""
+        picks = np.zeros((codes.max() + 1, _BATCH))
         if seed is None:
-            columns = np.eye(layout.rows, _BATCH, -start)
+            picks[operators.cluster_codes] = np.eye(layout.clusters, _BATCH, -start)
         else:
             rng = np.random.default_rng([seed, Stream.REMOVAL, start])
-            columns = signs(rng, (layout.rows, _BATCH)).astype(float)
-        fitted = removed.project(weights.unscaled(operators.restore(columns)))
-        fitted = operators.rotate(weights.scaled(fitted))
-        moved = operators.apply(np.ascontiguousarray(layout.times(blocks.d[0], fitted))).m
-        halves = layout.cluster_sums((moved * y).T), layout.cluster_sums((columns * left_out).T)
-        return np.einsum("ij,ij->i", *halves)
+            picks[operators.cluster_codes] = signs(rng, (layout.clusters, _BATCH))
+        fitted = weights.scaled(removed.project(weights.unscaled(picks[codes] * left_out)))
+        moved = layout.times(blocks.d[0], operators.rotate(fitted))
+        products = operators.apply(np.ascontiguousarray(moved)).m * evidence.problem.outcomes
+        return np.sum(layout.cluster_sums(products.T) * picks[operators.cluster_codes].T, axis=1)
 
-    starts = range(0, layout.rows if seed is None else _PROBES, _BATCH)
+    starts = range(0, layout.clusters if seed is None else _PROBES, _BATCH)
     terms = np.concatenate(list(parallel(batch, starts)))
     return (terms.sum(), 0.0) if seed is None else (terms.mean(), terms.var(ddof=1) / _PROBES)
 

@@ -28,17 +28,19 @@ class Tested:
 
 
 class Tester:
-    """One design and hypothesis. `spare` is the residual degrees of freedom, in clusters."""
+    """One design and hypothesis. `full` is the regression without the restrictions."""
 
     def __init__(
         self,
+        full: LeastSquares,
         operators: ProjectionOperators,
         controls: Regressors,
         clusters: Clusters | None,
-        spare: float,
         weights: Weights,
     ) -> None:
-        self.operators, self._weights = operators, weights
+        self.operators, self._full, self._weights = operators, full, weights
+        rows = operators.observations
+        spare = (rows - full.rank) * (clusters.count if clusters else rows) / rows
         self.removed = nuisance.removable(controls, clusters, operators.rank, spare)
         self._all_error = nuisance.leaves_none(self.removed, controls)
         self._fit = operators.controls
@@ -52,7 +54,8 @@ class Tester:
         theta, freedom, se_null = found.estimate[0], found.freedom(0), None
         mc_error = found.correction.mc_error[0]
         if weights.unequal:
-            bias, noise = nuisance.bias_of_removal(operators, self._fit, weights, found)
+            residuals = self._full.residualise(y)
+            bias, noise = nuisance.bias_of_removal(operators, self._fit, weights, found, residuals)
             theta, mc_error = theta - bias, np.sqrt(mc_error**2 + noise)
         tests = {
             kind: _by_student(_ratio(theta, error), freedom.get(kind, np.inf))

@@ -9,8 +9,8 @@ from oracles.twoway import dummies
 import akmvar
 from akmvar.cli import run
 from akmvar.commands.iv.many_instruments import bases as sample_spans
-from akmvar.commands.iv.many_instruments import cluster_pairs as between
 from akmvar.commands.iv.many_instruments import bootstrap, cross_fit
+from akmvar.commands.iv.many_instruments import cluster_pairs as between
 from akmvar.commands.iv.many_instruments.inversion import accepted_angles
 
 pytestmark = pytest.mark.filterwarnings("ignore::akmvar.AkmvarWarning")

@@ -239,8 +239,8 @@ def test_the_command_gives_the_functions_result(tmp_path):
 
 
 def test_weights_equal_refitting_on_scaled_rows():
-    data = table(3)
-    data["w"] = np.exp(np.random.default_rng(0).normal(size=72))
+    data = table(3, 120)  # a cluster has more rows than there are regressors
+    data["w"] = np.exp(np.random.default_rng(0).normal(size=120))
     result = akmvar.test(data, "y", zero="firm", controls="a", weights="w", **OPTIONS)
     root = np.sqrt(data["w"] / data["w"].mean())
     w = np.column_stack([np.eye(5)[data["firm"]][:, 1:], np.eye(3)[data["year"]], data["a"]])
