@@ -60,6 +60,7 @@ nav:
       - how-to/stata.md
       - how-to/r.md
       - how-to/judge-designs.md
+      - how-to/judge-paper.md
       - how-to/many-instruments.md
       - how-to/restrictions.md
       - how-to/twoway.md

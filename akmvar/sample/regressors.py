@@ -96,7 +96,7 @@ class Clusters:
 
 def support(column: np.ndarray) -> int:
     """The rows on which a figure for this column rests: for a dummy, its rarer value's."""
-    return min(np.count_nonzero(column != 0), np.count_nonzero(column != 1))
+    return int(min(np.count_nonzero(column != 0), np.count_nonzero(column != 1)))
 
 
 def renumbered(codes: np.ndarray) -> np.ndarray:

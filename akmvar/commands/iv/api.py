@@ -113,9 +113,9 @@ def iv(
             check_table_path(leniency, source.paths)
         outcomes, treatments = outcomes_and_treatments(outcome, treatment, source)
         count = len(treatments)
+        estimators, tests = choices.methods(names(estimators), names(tests), kinds != (), count)
         settings = IvSettings(
-            *(judges, instruments, few_instruments, controls, absorb),
-            *choices.methods(names(estimators), names(tests), kinds != (), count),
+            *(judges, instruments, few_instruments, controls, absorb, estimators, tests),
             *(level, null, centre, kinds, balance, compliers, monotonicity, by, bootstraps),
         )
         choices.check(settings, count, leniency is not None)

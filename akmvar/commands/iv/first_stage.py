@@ -37,15 +37,15 @@ def add_verdict(found: FirstStage, sample: IvDesign) -> None:
     """By the leave-out t statistic, or without one, by F."""
     if found.get("signal", math.inf) <= 0:
         found["strong"] = False
-        found["reason"] = "fitted on the rest of the data, it does not predict the treatment at all"
+        found["reason"] = "the leave-out fit does not predict the treatment at all"
         return
     if "t" in found:
         name, value, needed = "t", found["t"], _STRONG_T
     else:
-        name, value = "least conditional F" if sample.treatments > 1 else "F", found["f"]
+        name, value = "the least conditional F" if sample.treatments > 1 else "F", found["f"]
         needed = 1 + _STRONG_EXCESS / math.sqrt(sample.spare_instruments)
     found["strong"] = strong = bool(value >= needed)
-    found["reason"] = f"its {name} is {value:.2f}, {'over' if strong else 'under'} {needed:.2f}"
+    found["reason"] = f"{name} is {value:.2f}, {'over' if strong else 'under'} {needed:.2f}"
 
 
 def warn_of_weakness(found: FirstStage, sample: IvDesign) -> None:
@@ -57,10 +57,9 @@ def warn_of_weakness(found: FirstStage, sample: IvDesign) -> None:
             " The LM set is safer, but with so few instruments it can be too narrow. If rows "
             "are independent, use the Anderson-Rubin set (--tests ar)."
         )
-    reason = found["reason"].replace("its ", "the first stage's ")
     warn(
         "inference.weak_instruments",
-        f"The instruments are weak: {reason.replace('it does', 'they do')}. The estimates and "
+        f"The instruments are weak: in the first stage, {found['reason']}. The estimates and "
         f"their standard errors may mislead.{advice * (sample.treatments == 1)}",
     )
 

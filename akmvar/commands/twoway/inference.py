@@ -87,7 +87,7 @@ def _coefficients(
 
 
 def _joint(estimates: dict[str, float], whole: Variances, tested: Restrictions) -> JointTest:
-    used, count = tested.matrix.any(axis=0), len(tested.values)
+    used, count = np.count_nonzero(tested.matrix, axis=0) > 0, len(tested.values)
     found = whole.of(tested.matrix)
     distance = tested.matrix @ np.array(list(estimates.values())) - tested.values
     statistics = found.wald_statistics(distance)

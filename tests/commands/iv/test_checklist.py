@@ -112,6 +112,14 @@ def test_an_outcome_that_is_nearly_all_one_value_still_has_two_bins(tie):
     assert sum(mass["rows"] for arm in ("treated", "untreated") for mass in found[arm]) == 400
 
 
+def test_a_bin_that_no_instrument_reaches_has_no_mass_and_no_test():
+    data = cases()
+    data.loc[data.day < 3, ["judge", "y"]] = 0, 5
+    found = fit(data, absorb="day", monotonicity=True, se="debiased").monotonicity["y"]
+    assert [found[arm][-1]["p_value"] for arm in ("treated", "untreated")] == [None, None]
+    assert found["treated"][-1]["estimate"] == 0
+
+
 def test_the_truth_is_found_and_broken_assumptions_are_noticed():
     options = {"balance": "age,middle", "compliers": "middle,age", "monotonicity": True}
     data = cases(20_000, judges=40)
@@ -178,7 +186,7 @@ def test_the_bins_of_leniency_and_the_judges_equal_a_count_by_hand(tmp_path):
     loads = data.judge.value_counts()
     expected = {"fewest": loads.min(), "median": loads.median(), "mean": 25, "most": loads.max()}
     assert result.first_stage["judges"] == {"judge": {"count": 6, "cases": expected}}
-    assert "The first stage is weak: its t is" in result.summary()
+    assert "The first stage is weak: t is" in result.summary()
 
 
 def test_groups_equal_runs_on_their_own_rows():

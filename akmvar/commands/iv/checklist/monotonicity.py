@@ -17,6 +17,7 @@ from akmvar.engine.plan import Plan
 from akmvar.student import upper_tail
 
 _BINS = 10
+_ROUNDING = 1e-9  # a share this small is of rows that no instrument reaches
 
 
 def monotonicity(
@@ -29,7 +30,7 @@ def monotonicity(
         used = np.flatnonzero(rows)
         # A bin with none of an arm's rows, or with all, has its share whatever the judges do.
         masses = [
-            {"estimate": float(count > 0), "se": 0.0, "p_value": None, "rows": count}
+            {"estimate": float(count > 0), "se": 0.0, "df": None, "p_value": None, "rows": count}
             for count in rows
         ]
         if len(used) > 1:
@@ -38,9 +39,12 @@ def monotonicity(
             found["se_kind"] = fit.kind
             for index, code in enumerate(used):
                 moment = fit.moment(index, fit.main)
+                if abs(moment.estimate) < _ROUNDING:
+                    masses[code]["estimate"] = 0.0
+                    continue
                 # The true denominator is positive, so a share has the sign of its numerator.
                 p_value = upper_tail(-moment.statistic(0.0), moment.freedom)
-                masses[code] |= {"estimate": moment.estimate, "se": moment.se, "p_value": p_value}
+                masses[code] |= {"estimate": moment.estimate, "se": moment.se, "df": moment.freedom, "p_value": p_value}
         found[arm] = masses
     tested = [mass["p_value"] for mass in found["treated"] + found["untreated"]]
     tested = [p for p in tested if p is not None and not math.isnan(p)]

@@ -6,7 +6,8 @@ from akmvar.report.cells import decimals_for, number, p_value
 from akmvar.report.layout import Estimate, Record, Row, Table
 from akmvar.variance_kinds import LABELS
 
-NAMES = {"balance": "Balance", "compliers": "Compliers' mean"}
+_ARMS = {"treated": "Treated compliers' share", "untreated": "Untreated compliers' share"}
+NAMES = {"balance": "Balance", "compliers": "Compliers' mean", **_ARMS}
 
 
 def tables(record: Record) -> Iterator[Table]:
@@ -36,6 +37,19 @@ def estimates(record: Record) -> Iterator[Estimate]:
                 plotted=False,
                 df={kind: found["df"]} if found["df"] else {},
             )
+    for outcome, found in record.get("monotonicity", {}).items():
+        for arm in _ARMS:
+            for ends, mass in zip(found["bins"], found[arm], strict=True):
+                yield Estimate(
+                    f"{outcome}: {_bin(ends['low'], ends['high'])}",
+                    arm,
+                    mass["estimate"],
+                    {kind: mass["se"]} if (kind := found["se_kind"]) else {},
+                    p_value=mass["p_value"],
+                    size=mass["rows"],
+                    plotted=False,
+                    df={kind: mass["df"]} if mass["df"] else {},
+                )
 
 
 def _decimals(found: Record) -> int:

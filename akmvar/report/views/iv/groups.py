@@ -39,7 +39,7 @@ def _estimates(record: Record, groups: list[Record], outcome: str, treatment: st
     test = next((name for name in effects.TESTS if name in whole["confidence_sets"]), None)
     rows = []
     for group in groups:
-        cells = [count(group["rows"])]
+        cells: list[str] = [count(group["rows"])]
         if "outcomes" in group:
             own = group["outcomes"][outcome]
             if estimator:
