@@ -10,7 +10,7 @@ from akmvar.arguments import checked
 from akmvar.commands.twoway.inference import infer
 from akmvar.commands.twoway.record import Coefficient, Null, SmallSample, TwowaySettings
 from akmvar.commands.twoway.regression import Regression
-from akmvar.commands.twoway.restrictions import Restrictions, listed
+from akmvar.commands.twoway.restrictions import Restrictions, listed, written_out
 from akmvar.commands.twoway.variance import Crossing
 from akmvar.errors import InputError
 from akmvar.formula.dialects import quoted, respell, sets_named
@@ -73,6 +73,7 @@ def twoway(
         seed: Taken by every command. Nothing here depends on it.
         threads: Default: every core.
     """
+    null = written_out(null)
     settings = TwowaySettings(zero, null, small_sample, level)
     if bool(texts_of(treatment)) != bool(texts_of(instruments)):
         raise InputError("treatment and instruments go together: give both, or neither.")

@@ -35,11 +35,6 @@ class Restrictions:
         zeros = len(rows)
         if (number := _number(null)) is not None:
             rows += [(row, number) for row in identity[: treatments or slopes or 1]]
-        elif isinstance(null, Mapping):
-            for term, given in null.items():
-                if (number := _number(given)) is None:
-                    raise InputError(f"null must give a number for {term!r}, not {given!r}.")
-                rows += [(identity[i], number) for i in _positions_of([term], names, "null")]
         elif isinstance(null, str | list | tuple):
             rows += [_equation(text, names) for text in listed(null)]
         if null is not None and len(rows) == zeros:
@@ -66,6 +61,16 @@ class Restrictions:
             if np.count_nonzero(row) == 1:
                 nulls[row != 0] = value / row.sum()
         return nulls
+
+
+def written_out(null: Null) -> Null:
+    """Values by name as equations, which a command line can repeat."""
+    if not isinstance(null, Mapping):
+        return null
+    for term, given in null.items():
+        if _number(given) is None:
+            raise InputError(f"null must give a number for {term!r}, not {given!r}.")
+    return [f"{term} = {_number(given)!r}" for term, given in null.items()]
 
 
 def listed(names: str | Sequence[str], marks: str = ",") -> list[str]:

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from akmvar.arguments import checked
 from akmvar.commands.twoway.inference import infer
 from akmvar.commands.twoway.record import Null, SmallSample, TwowaySettings
-from akmvar.commands.twoway.restrictions import Restrictions
+from akmvar.commands.twoway.restrictions import Restrictions, written_out
 from akmvar.commands.twoway.variance import Crossing
 from akmvar.errors import InputError
 from akmvar.io.spelling import marks_in
@@ -45,6 +45,7 @@ def twoway_scores(
         zero: The estimates to test jointly against zero. Default: all, if there are several.
         null, small_sample, level: As in `twoway`.
     """
+    null = written_out(null)
     settings = TwowaySettings(zero, null, small_sample, level)
     named = _named(estimates)
     moments = _finite("scores", scores)

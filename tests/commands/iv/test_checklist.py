@@ -254,4 +254,5 @@ def test_every_medium_has_the_exhibits_and_the_report_holds_no_small_group(tmp_p
     shown = pd.Series([page.split('<th scope="col">Leniency<')[1].split("</table>")[0]])
     merged = shown.str.extractall(r"</th><td>(\d+)</td>")[0].astype(int)
     assert min(counts) < 25 <= merged.min() and merged.sum() == sum(counts)
-    assert len(result.plot("first_stage").axes[0].patches) == len(counts)
+    assert len(result.plot("leniency").axes[0].patches) == len(counts)
+    assert result.plot().axes[0].get_title("left") == "d"

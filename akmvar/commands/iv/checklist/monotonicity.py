@@ -44,7 +44,12 @@ def monotonicity(
                     continue
                 # The true denominator is positive, so a share has the sign of its numerator.
                 p_value = upper_tail(-moment.statistic(0.0), moment.freedom)
-                masses[code] |= {"estimate": moment.estimate, "se": moment.se, "df": moment.freedom, "p_value": p_value}
+                masses[code] |= {
+                    "estimate": moment.estimate,
+                    "se": moment.se,
+                    "df": moment.freedom,
+                    "p_value": p_value,
+                }
         found[arm] = masses
     tested = [mass["p_value"] for mass in found["treated"] + found["untreated"]]
     tested = [p for p in tested if p is not None and not math.isnan(p)]

@@ -51,7 +51,7 @@ def _judges(judges: Record) -> Table:
     for name, found in judges.items():
         rows.append(Row(name, [count(found["count"])], strong=True))
         for key, cases in found["cases"].items():
-            shown = number(cases, 0 if float(cases).is_integer() else 1)
+            shown = number(int(cases), 0) if float(cases).is_integer() else number(cases, 1)
             hidden = {"private": key in ("fewest", "most"), "size": found["count"]}
             rows.append(Row(f"cases each, {key}", [shown], indent=True, **hidden))
     return Table("Judges", (), rows)
