@@ -17,9 +17,10 @@ from tables import RESULTS
 
 import akmvar
 from akmvar.engine.variances import l2co
+from benchmarks.register import make_register
 
 COMPONENTS = ("var_firm", "cov", "var_worker")
-DRAWS, NATIONAL_WORKERS, REGISTER_ROWS = 16, 10_000, 10**7
+DRAWS, NATIONAL_WORKERS, LARGE, REGISTER_ROWS = 16, 10_000, 240_000, 10**7
 
 Components = dict[str, dict[str, Any]]
 
@@ -28,10 +29,10 @@ def run(panel: pa.Table, seeds: int, **options: Any) -> list[Components]:
     return [akmvar.decompose(panel, seed=seed, **options).components for seed in range(seeds)]
 
 
-def estimate_rows(name: str, panel: pa.Table, cluster: str, seeds: int) -> list[str]:
-    (exact,) = run(panel, 1, cluster=cluster, se="none", exact=True)
-    sketches, lines = run(panel, seeds, cluster=cluster, se="none", draws=DRAWS), []
-    for component in COMPONENTS:
+def estimate_rows(name: str, panel: pa.Table, cluster: str, seeds: int, **model: str) -> list[str]:
+    (exact,) = run(panel, 1, cluster=cluster, se="none", exact=True, **model)
+    sketches, lines = run(panel, seeds, cluster=cluster, se="none", draws=DRAWS, **model), []
+    for component in exact:
         if (target := exact[component]["estimate"]) is None:
             continue
         gaps = np.array([sketch[component]["estimate"] for sketch in sketches]) - target
@@ -64,6 +65,25 @@ def l2co_rows(name: str, panel: pa.Table, seeds: int) -> list[str]:
     return lines
 
 
+def crowd_rows(name: str, panel: pa.Table, cluster: str, seeds: int) -> list[str]:
+    """One round of draws, as it is and with every one of them solved for."""
+    with patch.object(l2co, "_ROUNDS", 1):
+        rough = run(panel, seeds, se="l2co", cluster=cluster)
+        grow = l2co._Sample.grow
+        with patch.object(l2co._Sample, "grow", lambda s, n, *_: grow(s, n, n, 16, False)):
+            exact = run(panel, seeds, se="l2co", cluster=cluster)
+    lines = []
+    for component in COMPONENTS[: 1 if cluster == "worker" else None]:
+        own, other = (np.array([r[component]["se"]["l2co"] for r in x]) for x in (rough, exact))
+        stated = np.array([result[component]["se_sampling_error"] for result in rough])
+        gaps = own / other - 1
+        lines.append(
+            f"| {name} | {cluster} | {component} | {gaps.mean():+.1%} | {np.abs(gaps).max():.1%} "
+            f"| {root_mean_square(stated / own):.1%} |"
+        )
+    return lines
+
+
 def root_mean_square(values: np.ndarray) -> float:
     return float(np.sqrt(np.mean(values**2)))
 
@@ -81,14 +101,31 @@ def main() -> None:
         for cluster in ("match", "worker"):
             estimates += estimate_rows(name, panel, cluster, options.replications)
         errors += l2co_rows(name, panel, options.l2co_replications)
-    estimate_table, error_table = "\n".join(estimates), "\n".join(errors)
+    register = pa.table(make_register(600, 6))
+    for name, model in (
+        ("drift", {"firm": "firm:year"}),
+        ("occupations", {"factors": "occupation"}),
+    ):
+        estimates += estimate_rows(name, register, "match", options.replications, **model)
+    large = {
+        graph: akmvar.simulate(workers=LARGE, graph=graph) for graph in ("national", "regional")
+    }
+    large["register"] = pa.table(make_register(LARGE // 3))
+    crowded = [
+        line
+        for name, panel in large.items()
+        for cluster in ("match", "worker")
+        for line in crowd_rows(name, panel, cluster, options.l2co_replications // 8)
+    ]
+    estimate_table, error_table, crowd_table = map("\n".join, (estimates, errors, crowded))
     report = f"""# The sketched path against the exact one
 
 `python validation/sketch.py`. "thin" is the test panel of Saggio's LeaveOutTwoWay, and "national"
 is `akmvar.simulate(workers={NATIONAL_WORKERS})`.
 
 ## Estimates
-{options.replications} seeds at {DRAWS} draws.
+{options.replications} seeds at {DRAWS} draws, or one batch where that is more.
+"drift" and "occupations" are a register of 600 workers, with firm-by-year effects or a third set.
 The gap is the sketched estimate less the exact one, and z is its mean over the standard error of
 that mean. The last column is the root mean square of `mc_error` over the spread of the gaps.
 
@@ -99,13 +136,22 @@ that mean. The last column is the root mean square of `mc_error` over the spread
 ## L2CO standard errors
 {options.l2co_replications} seeds, with match clusters and the default number of draws.
 Panels this small sample thousands of clusters at first by default, so they are also run with the
-number that a register gets.
+fewest that any design gets.
 Gaps are relative to the exact standard error. The stated `se_sampling_error` covers the sampling
 of clusters, and not the noise of the sketched leverages.
 
 | panel | clusters in the first round | component | exact | mean gap | root mean square | stated |
 |---|---|---|---|---|---|---|
 {error_table}
+
+## Many clusters to a solve
+{options.l2co_replications // 8} seeds, on panels of {LARGE:,} workers and a register of {LARGE // 3:,}.
+They are just large enough for this method, so sampled clusters are as near each other as they get.
+The gap is that to the same draws, each solved for alone.
+
+| panel | cluster | component | mean gap | largest | stated sampling error |
+|---|---|---|---|---|---|
+{crowd_table}
 """
     (RESULTS / "sketch.md").write_text(report, "utf-8")
 

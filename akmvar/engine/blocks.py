@@ -106,6 +106,12 @@ class Blocks:
             ]
         )
 
+    def select(self, clusters: np.ndarray) -> "Blocks":
+        """Copies of some clusters' blocks."""
+        cells = self.layout.cells_of(clusters)
+        parts = (np.ascontiguousarray(x[..., cells], float) for x in (self.m, self.a, self.d))
+        return Blocks(self.layout.select(clusters), *parts)
+
     def minus(self, other: "Blocks") -> "Blocks":
         """For the differences between two sets of forms on one design."""
         return replace(self, a=self.a - other.a, d=self.d - other.d)

@@ -46,6 +46,9 @@ class Layout:
         first, last = np.searchsorted(self.offsets, [rows.start, rows.stop])
         return slice(int(first), int(last))
 
+    def cluster_of(self, rows: np.ndarray) -> np.ndarray:
+        return rows if self.scalar else np.searchsorted(self.offsets, rows, "right") - 1
+
     def part(self, rows: slice) -> tuple["Layout", slice]:
         """A chunk's own layout, and its cells in this one."""
         span = self.clusters_in(rows)

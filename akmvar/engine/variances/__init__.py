@@ -30,6 +30,10 @@ class Evidence:
     def gradients(self) -> Gradients:
         return self._slopes[0]
 
+    @property
+    def fitted_gradients(self) -> Gradients:
+        return self._slopes[1]
+
     @cached_property
     def _slopes(self) -> tuple[Gradients, Gradients]:
         return gradients(self.operators, self.problem, self.blocks, self.dtype)

@@ -1,11 +1,12 @@
 """The leave-two-clusters-out variance Σ_g t_g² (Kolesár, Min, Wang and Zhang 2026, section 4.2).
 
 One t_g needs only cluster g's columns of M and A. So a large design samples clusters with
-probability q_g and averages t_g²/q_g, which is unbiased and shows its own sampling error.
+probability q_g and averages t_g²/q_g, which is unbiased and shows its own sampling error. On a
+large one, `crowd.py` approximates those t_g, and a few that are solved for remove its bias.
 """
 
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -15,22 +16,21 @@ from akmvar.engine.operators import Operators
 from akmvar.engine.problem import Problem
 from akmvar.engine.streams import Stream
 from akmvar.engine.variances import Evidence, Variance, hc3
+from akmvar.engine.variances.l2co import crowd
 from akmvar.engine.variances.l2co.close_pairs import ClosePairs
-from akmvar.engine.variances.l2co.pairs import ORDINARY, PairSums, Side
+from akmvar.engine.variances.l2co.pairs import ORDINARY, PairSums, Recipe, Side
 from akmvar.errors import InputError
-from akmvar.runtime import map_tasks, warn
+from akmvar.runtime import current_run, map_tasks, warn
+from akmvar.runtime.archive import Arrays
 
 SAMPLING_GOAL = 0.07  # the sampling error of a standard error, relative to it
 _FEWEST_SAMPLED, _MOST_SAMPLED, _SAMPLED_PAIRS = 128, 4096, 2**26
 _ROUNDS = 16  # after the first, each adds half of its size
+_FEWEST_CHECKED, _LINE = 8, 16
+_MOSTLY = 0.9
+_SUSPECT = 0.04  # of the whole variance, for one rough score that its guess does not explain
+_CROWD = -1  # leads a task that is one
 _SAVED_AS = "L2CO standard errors _score_task"
-
-
-@dataclass(frozen=True)
-class _Recipe:
-    ridge: float
-    dtype: type
-    tolerance: float  # the coupling below which a pair is solved to first order
 
 
 def variance(evidence: Evidence) -> Variance:
@@ -50,50 +50,124 @@ def default_sample_size(rows: int) -> int:
 
 def all_scores(evidence: Evidence) -> tuple[np.ndarray, int]:
     """Every t_g, shape (targets, clusters), and the number of ordered pairs that were ridged."""
-    recipe = _Recipe(evidence.ridge, np.float64, 1e-14)
-    shared = [evidence.operators, evidence.problem, evidence.blocks, recipe]
-    return _scores(shared, np.arange(evidence.operators.layout.clusters), 64)
+    layout = evidence.operators.layout
+    tasks = layout.batches(np.arange(layout.clusters), 64)
+    return _joined(_run(evidence, Recipe(evidence.ridge, np.float64, 1e-14), tasks))
+
+
+class _Sample:
+    """Clusters drawn with replacement. The first `solved` have exact scores, and any others
+    rough ones. All scores are divided by the root of their chance."""
+
+    def __init__(self, evidence: Evidence, seed: int) -> None:
+        self._evidence, self._layout = evidence, evidence.operators.layout
+        self._guesses = hc3.scores(evidence)
+        self._chance = _chances(evidence, self._guesses)
+        self._reach = np.cumsum(self._chance)
+        self._rng = np.random.default_rng([seed, Stream.SAMPLED_CLUSTERS])
+        self._recipe = Recipe(evidence.ridge, evidence.dtype, 1e-4)
+        self.drawn, self._known = np.empty(0, np.int64), np.empty(0, np.int64)
+        self._scores = self._rough = np.empty((len(self._guesses), 0))
+        self.solved = self.ridged = 0
+        by_size = np.bincount(self._layout.sizes, self._chance)
+        self.mean_rows, line = float(by_size @ np.arange(len(by_size))), crowd.PAIRS_TO_A_LINE
+        self.largest = line * math.ceil(np.searchsorted(np.cumsum(by_size), _MOSTLY) / line)
+
+    def grow(self, drawn: int, solved: int, task_rows: int, crowded: bool) -> None:
+        """By so many draws, and so many more of all draws solved for."""
+        layout, reach = self._layout, self._reach
+        new = np.searchsorted(reach, self._rng.random(drawn) * reach[-1])
+        self.drawn, self.solved = np.append(self.drawn, new), self.solved + solved
+        crowds = crowd.crowds(layout, np.unique(new[crowded & (layout.sizes[new] <= self.largest)]))
+        parts = self._solve(self.drawn[: self.solved], task_rows, crowds)
+        guesses, rough = self._guesses[:, new], self._guesses[:, new]
+        for members, part in zip(crowds, parts, strict=True):
+            among, found = np.isin(new, members), crowd.whole_scores(self._evidence, members, part)
+            rough[:, among] = found[:, np.searchsorted(members, new[among])]
+        guesses, rough = (each / np.sqrt(self._chance[new]) for each in (guesses, rough))
+        if crowds:
+            # Where two of a crowd were near after all, a score may be far too large.
+            most = 2 * guesses**2 + _SUSPECT * np.sum(guesses**2, axis=1, keepdims=True)
+            suspect = ~np.all(rough**2 <= most, axis=0)
+            self._solve(new[suspect], task_rows, [])
+            rough[:, suspect] = self._exact(new[suspect])
+        self._rough = np.hstack([self._rough, rough])
+
+    def estimate(self) -> tuple[np.ndarray, np.ndarray]:
+        """The covariance, and each variance's own: from the draws, and from rough scores."""
+        solved, drawn = self.solved, len(self.drawn)
+        exact, (checked, others) = (
+            self._exact(self.drawn[:solved]),
+            np.hsplit(self._rough, [solved]),
+        )
+        best, unsolved = np.hstack([exact, others]), 1 / solved - 1 / drawn
+        covariance = best @ best.T / drawn + unsolved * (exact @ exact.T - checked @ checked.T)
+        errors = unsolved * np.mean((exact**2 - checked**2) ** 2, axis=1)
+        return covariance, np.array([np.var(best**2, axis=1, ddof=1) / drawn, errors])
+
+    def _solve(
+        self, clusters: np.ndarray, task_rows: int, crowds: list[np.ndarray]
+    ) -> list[Arrays]:
+        """For any that are not known yet. The crowds run beside them, and their terms return."""
+        fresh = np.setdiff1d(clusters, self._known)
+        tasks = [np.append(_CROWD, each) for each in crowds] + self._layout.batches(
+            fresh, task_rows
+        )
+        parts = _run(self._evidence, self._recipe, tasks) if tasks else []
+        if fresh.size:
+            scores, ridged = _joined(parts[len(crowds) :])
+            self._known, self.ridged = np.append(self._known, fresh), self.ridged + ridged
+            self._scores = np.hstack([self._scores, scores / np.sqrt(self._chance[fresh])])
+        return parts[: len(crowds)]
+
+    def _exact(self, clusters: np.ndarray) -> np.ndarray:
+        order = np.argsort(self._known)
+        return self._scores[:, order[np.searchsorted(self._known[order], clusters)]]
 
 
 def _sampled(evidence: Evidence, seed: int) -> Variance:
     """Sample in rounds until every standard error meets `SAMPLING_GOAL`, or the rounds run out."""
-    operators, problem, chance = evidence.operators, evidence.problem, _chances(evidence)
-    layout, rng = operators.layout, np.random.default_rng([seed, Stream.SAMPLED_CLUSTERS])
-    shared = [operators, problem, evidence.blocks, _Recipe(evidence.ridge, evidence.dtype, 1e-4)]
-    reach, size = np.cumsum(chance), default_sample_size(layout.rows)
-    task_rows = (
-        16 * math.ceil(layout.rows / layout.clusters) * (1 if size == _FEWEST_SAMPLED else 2)
-    )
-    drawn, known = np.empty(0, np.int64), np.empty(0, np.int64)
-    scores, ridged = np.empty((len(problem.targets), 0)), 0
-    for count in [size] + [size // 2] * (_ROUNDS - 1):
-        drawn = np.append(drawn, np.searchsorted(reach, rng.random(count) * reach[-1]))
-        fresh = np.setdiff1d(drawn, known)
-        if fresh.size:
-            fresh_scores, fresh_ridged = _scores(shared, fresh, task_rows)
-            known, scores = np.append(known, fresh), np.hstack([scores, fresh_scores])
-            ridged += fresh_ridged
-        order = np.argsort(known)
-        weighted = scores[:, order[np.searchsorted(known[order], drawn)]] / np.sqrt(chance[drawn])
-        covariance = weighted @ weighted.T / len(drawn)
-        error = np.std(weighted**2, axis=1, ddof=1) / np.sqrt(len(drawn))
-        if np.all(error <= 2 * SAMPLING_GOAL * np.diag(covariance)):
+    layout, sample = evidence.operators.layout, _Sample(evidence, seed)
+    size, checkpoint = default_sample_size(layout.rows), current_run().checkpoint
+    crowded = layout.rows >= crowd.FEWEST_ROWS and sample.largest <= crowd.LARGEST
+    # An older checkpoint's tasks are those of a plain sample.
+    crowded = bool(crowded and evidence.ridge > 0 and not (checkpoint and checkpoint.is_older))
+    if crowded:
+        size = max(int(crowd.ROWS_TO_A_LINE / sample.mean_rows), _FEWEST_SAMPLED)
+        drawn, solved, task_rows = (
+            size,
+            max(round(_LINE / sample.mean_rows), _FEWEST_CHECKED),
+            _LINE,
+        )
+    else:
+        lines = math.ceil(layout.rows / layout.clusters) * (1 if size == _FEWEST_SAMPLED else 2)
+        drawn, solved, task_rows = size, size, lines * _LINE
+    for _ in range(_ROUNDS):
+        sample.grow(drawn, solved, task_rows, crowded)
+        covariance, noise = sample.estimate()
+        error, goal = np.sqrt(noise.sum(axis=0)), 2 * SAMPLING_GOAL * np.diag(covariance)
+        if np.all(error <= goal):
             break
+        drawn = solved = size // 2
+        if crowded:
+            more_drawn, more_solved = np.any((2 * noise > goal**2) | (goal < 0), axis=1)
+            solved = min(sample.solved, _FEWEST_SAMPLED) * int(more_solved)
+            drawn = size * int(more_drawn or sample.solved + solved > len(sample.drawn))
     else:
         warn(
             "precision.sampled_l2co",
             f"A sampled L2CO standard error is uncertain by more than {SAMPLING_GOAL:.0%}, as a "
             "few clusters carry much of it. The exact computation has no such error.",
         )
-    counts = {"sampled_clusters": len(known), "ridged_pairs": ridged, "ridge": evidence.ridge}
-    return Variance(covariance[None], error, dict(counts))
+    counts = {"sampled_clusters": len(np.unique(sample.drawn)), "ridged_pairs": sample.ridged}
+    return Variance(covariance[None], error, {**counts, "ridge": evidence.ridge})
 
 
-def _chances(evidence: Evidence) -> np.ndarray:
+def _chances(evidence: Evidence, guesses: np.ndarray) -> np.ndarray:
     """Mostly in proportion to a guess of t_g², with insurance for where the guess is wrong."""
     problem, blocks, layout = evidence.problem, evidence.blocks, evidence.blocks.layout
     chance = np.full(layout.clusters, 0.03 * len(problem.targets) / layout.clusters)
-    for target, guess in zip(problem.targets, hc3.scores(evidence), strict=True):
+    for target, guess in zip(problem.targets, guesses, strict=True):
         block_norms = np.add.reduceat(
             np.square(blocks.a[target.form], dtype=float), layout.cells[:-1]
         )
@@ -103,9 +177,7 @@ def _chances(evidence: Evidence) -> np.ndarray:
     return chance / chance.sum()
 
 
-def _scores(shared: list, clusters: np.ndarray, task_rows: int) -> tuple[np.ndarray, int]:
-    tasks = shared[0].layout.batches(clusters, task_rows)
-    parts = list(map_tasks("L2CO standard errors", _score_task, shared, tasks, _SAVED_AS))
+def _joined(parts: Sequence[Arrays]) -> tuple[np.ndarray, int]:
     scores = np.hstack([part["scores"] for part in parts])
     if not np.isfinite(scores).all():
         raise InputError(
@@ -115,17 +187,20 @@ def _scores(shared: list, clusters: np.ndarray, task_rows: int) -> tuple[np.ndar
     return scores, int(sum(part["ridged"].sum() for part in parts))
 
 
+def _run(evidence: Evidence, recipe: Recipe, tasks: list[np.ndarray]) -> list[Arrays]:
+    shared = [evidence.operators, evidence.problem, evidence.blocks, recipe]
+    return list(map_tasks("L2CO standard errors", _score_task, shared, tasks, _SAVED_AS))
+
+
 def _score_task(
-    operators: Operators, problem: Problem, blocks: Blocks, recipe: _Recipe, clusters: np.ndarray
-) -> dict[str, np.ndarray]:
+    operators: Operators, problem: Problem, blocks: Blocks, recipe: Recipe, clusters: np.ndarray
+) -> Arrays:
+    if clusters[0] == _CROWD:
+        return crowd.near_terms(operators, problem, blocks, recipe, clusters[1:])
     layout, own_rows = operators.layout, operators.layout.rows_of(clusters)
     read = operators.multiply(UnitColumns(own_rows, recipe.dtype))
     own = Blocks.from_exact(layout.select(clusters), *layout.own_blocks(clusters, read))
-    sums = PairSums(
-        Side.of(own, problem, own_rows),
-        problem.target_table,
-        *(recipe.ridge, recipe.tolerance, recipe.dtype),
-    )
+    sums = PairSums(Side.of(own, problem, own_rows), problem.target_table, recipe)
     everyone = Side.of(blocks, problem, slice(None))
     close = ClosePairs(operators, blocks, own, recipe.ridge)
     for rows, products in layout.stream(read):

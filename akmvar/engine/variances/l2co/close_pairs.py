@@ -11,7 +11,7 @@ from akmvar.engine.operators import Operators, Products
 from akmvar.engine.problem import Problem
 from akmvar.engine.variances.l2co.pairs import ORDINARY, SKIPPED, PairSums, Side
 
-_CLOSE = 0.2  # M_gh² / (M_gg M_hh)
+CLOSE = 0.2  # M_gh² / (M_gg M_hh)
 _CLOSE_PER_COLUMN = 16  # in a chain of firms every pair is close, and the ridge steadies them
 
 
@@ -33,7 +33,7 @@ class ClosePairs:
         if not layout.scalar:
             coupling = np.add.reduceat(coupling, starts)
         least = self.blocks.least_eigenvalues[span]
-        close = np.flatnonzero(coupling > _CLOSE * least)
+        close = np.flatnonzero(coupling > CLOSE * least)
         if not close.size:
             return
         column = np.argmax(squares[starts[close]] * self.scales, axis=1)

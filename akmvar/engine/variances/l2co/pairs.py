@@ -4,6 +4,7 @@ t_g = Σ_h X_h' B_hg Ỹ_g,-h + Y_h' B_gh' X̃_g,-h, with B_hg = A_hg - M_hg D_g
 Ỹ_g,-h solve the pair's block of M, plus the ridge where its least eigenvalue is below that.
 """
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,13 @@ from akmvar_solvers.jit import kernel
 from akmvar_solvers.lanes import accumulate, lane_count, load, padded, zeros
 
 ORDINARY, SKIPPED = -1, -2  # a cluster's role, where it is not its own position among the g
+
+
+@dataclass(frozen=True)
+class Recipe:
+    ridge: float
+    dtype: type
+    tolerance: float  # the coupling below which a pair is solved to first order
 
 
 class Side(NamedTuple):
@@ -41,15 +49,14 @@ class PairSums:
     A pair that is singular, for want of a ridge, makes its t_g NaN.
     """
 
-    def __init__(
-        self, own: Side, targets: np.ndarray, ridge: float, tolerance: float, dtype: type
-    ) -> None:
-        self.own, self.targets, self.ridge, self.tolerance = own, targets, ridge, tolerance
+    def __init__(self, own: Side, targets: np.ndarray, recipe: Recipe) -> None:
+        self.own, self.targets = own, targets
+        self.ridge, self.tolerance = recipe.ridge, recipe.tolerance
         self._count = count = len(own.least)
         self._lanes = None
         if len(own.m) == count:
             by_lane = np.vstack([np.arange(count), own.m, own.d, own.residuals.T])
-            self._lanes = padded(by_lane.astype(dtype))
+            self._lanes = padded(by_lane.astype(recipe.dtype))
             self._lanes[1, count:] = 1  # spare lanes stand for clusters that meet no other
         width = count if self._lanes is None else self._lanes.shape[1]
         self._scores, self._ridged = np.zeros((len(targets), width)), np.zeros(width)
