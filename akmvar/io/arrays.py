@@ -1,6 +1,7 @@
 """Moves between Arrow and NumPy through buffers, as PyArrow's own ways import pandas."""
 
 import binascii
+from collections.abc import Sequence
 from contextlib import suppress
 
 import numpy as np
@@ -8,6 +9,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 TEXT = pa.large_string()
+# Text beside the numbers that it spells, so that neither has to be made again. It counts as text.
+NUMERALS = pa.struct([("akmvar.text", TEXT), ("akmvar.number", pa.float64())])
 _HUGE = pa.decimal128(38, 0)
 _SPELT = ("arrow.uuid", "pandas.period", "pandas.interval")  # extension types that are read as text
 
@@ -50,6 +53,12 @@ def bytes_of(text: pa.Array) -> tuple[np.ndarray, np.ndarray]:
     return offsets, np.frombuffer(text.buffers()[2] or b"", np.uint8)
 
 
+def is_graphic(text: pa.Array) -> bool:
+    """Whether the cells hold only visible ASCII, and so no space of any kind."""
+    offsets, raw = bytes_of(text)
+    return bool(raw[offsets[0] : offsets[-1]].view(np.int8).min(initial=127) > ord(" "))
+
+
 def as_text(array: pa.Array) -> pa.Array:
     """Labels of any type as distinct text. Binary ones that are not all text go in hexadecimal."""
     if array.type != pa.large_binary():
@@ -77,9 +86,9 @@ def _bits(flags: np.ndarray) -> pa.Buffer:
     return pa.py_buffer(np.packbits(flags, bitorder="little"))
 
 
-def from_texts(texts: list[str]) -> pa.Array:
-    """An Arrow array of a few strings."""
-    encoded = [text.encode() for text in texts]
+def from_texts(texts: Sequence[str | bytes]) -> pa.Array:
+    """An Arrow array of a few strings, which may be in UTF-8 already."""
+    encoded = [text.encode() if isinstance(text, str) else text for text in texts]
     offsets = np.cumsum([0, *map(len, encoded)], dtype=np.int64)
     buffers = [None, pa.py_buffer(offsets), pa.py_buffer(b"".join(encoded))]
     return pa.Array.from_buffers(TEXT, len(texts), buffers)
@@ -125,7 +134,7 @@ def plain_type(kind: pa.DataType) -> pa.DataType:
         return pa.int64()
     if pa.types.is_floating(kind):
         return pa.float64()
-    if pa.types.is_string(kind) or pa.types.is_string_view(kind):
+    if pa.types.is_string(kind) or pa.types.is_string_view(kind) or kind == NUMERALS:
         return TEXT
     if (
         pa.types.is_binary(kind)
@@ -140,6 +149,8 @@ def cast(array: pa.Array, kind: pa.DataType) -> pa.Array:
     """`array` as `kind`, with any encoding or extension type undone."""
     if pa.types.is_dictionary(array.type):
         return cast(array.dictionary, kind).take(array.indices)
+    if array.type == NUMERALS:
+        return cast(array.field(0), kind)
     if pa.types.is_run_end_encoded(array.type):
         return cast(pc.run_end_decode(array), kind)
     if isinstance(array.type, pa.BaseExtensionType):

@@ -235,7 +235,7 @@ class Column:
         if pa.types.is_temporal(kind) or kind == pa.large_binary():
             raise InputError(f"Expected numbers in {holder.where}, but found {kind}.")
         if kind == TEXT and holder.stored.parse:
-            run = holder.stored.parse(cast(run, TEXT))
+            run = holder.stored.parse(run)
         elif kind == TEXT:
             run = parse_numbers(cast(run, TEXT), ".", holder.where, grouped=False)
         return to_numpy(cast(run, pa.float64()), np.nan)

@@ -7,18 +7,18 @@ from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from akmvar.cautions import Caution
 from akmvar.errors import InputError
-from akmvar.io.arrays import TEXT, from_texts
+from akmvar.io.arrays import NUMERALS, TEXT, bytes_of, cast, from_texts, is_graphic
 from akmvar.io.dialect import SAMPLE_LINES, sniff
 from akmvar.io.numerals import (
     first_non_number,
     parse_numbers,
     plain_integers,
-    tidy,
     try_numbers,
     without_zero_decimals,
 )
@@ -68,17 +68,18 @@ class DelimitedPart(ProfiledPart):
     def _first_lines(self, skip: int) -> list[str]:
         lines: list[str] = []
         for block in self._blocks(skip):
-            lines += [line + "\n" for line in block.split("\n", SAMPLE_LINES)[:-1]]
+            lines += [line.decode() + "\n" for line in block.split(b"\n", SAMPLE_LINES)[:-1]]
             if len(lines) >= SAMPLE_LINES or sum(map(len, lines)) > 2**22:
                 break
         return lines
 
-    def _blocks(self, skip: int) -> Generator[str, None, None]:
+    def _blocks(self, skip: int) -> Generator[bytes, None, None]:
         for block in self._file.blocks():
             if skip:
-                *skipped, block = block.split("\n", skip)
+                *skipped, block = block.split(b"\n", skip)
                 skip -= len(skipped)
-            yield block
+            if block:
+                yield block
 
     def notes(self) -> list[Caution]:
         count, name = self._dialect.title_lines, self._file.path.name
@@ -90,22 +91,24 @@ class DelimitedPart(ProfiledPart):
         parser = RecordParser(self.name, self._dialect)
         positions = [self.columns.index(name) for name in names]
         with closing(self._blocks(self._first_line)) as blocks:
-            for runs in parser.parse(blocks, self._first_line + 1, positions):
-                yield [tidy(run) for run in runs]
+            yield from parser.parse(blocks, self._first_line + 1, positions)
 
     def _observe(self, name: str, run: pa.Array) -> None:
         profile = self._profiles[name]
-        if profile.integers and plain_integers(run):
+        if run.type == pa.int64():
             return
-        profile.rounded |= pc.match_substring_regex(run, _ROUNDED).true_count > 0
-        profile.spaces |= {kind for kind in _SPACES if pc.match_substring(run, kind).true_count}
+        known, run = "." * (run.type == NUMERALS), cast(run, TEXT)
+        profile.rounded = profile.rounded or _has_rounded(run)
+        if not known and not is_graphic(run):
+            unseen = {*_SPACES} - profile.spaces
+            profile.spaces |= {kind for kind in unseen if pc.match_substring(run, kind).true_count}
         if profile.integers:
             profile.trailing_zero = True
             profile.integers = all(
                 plain_integers(without_zero_decimals(r)) for r in (run[:64], run)
             )
         for mark in ".,":
-            if mark not in profile.misfits and try_numbers(run, mark) is None:
+            if mark != known and mark not in profile.misfits and try_numbers(run, mark) is None:
                 profile.misfits[mark] = first_non_number(run, mark)
             if not profile.misfits and mark not in profile.marked:
                 for cell in run.filter(pc.match_substring(run, mark))[:1]:
@@ -116,11 +119,14 @@ class DelimitedPart(ProfiledPart):
 
     def _convert(self, name: str, run: pa.Array) -> pa.Array:
         profile = self._profiles[name]
-        if profile.integers and profile.trailing_zero:
-            run = without_zero_decimals(run)
+        if run.type == (pa.int64() if profile.integers else NUMERALS):
+            return run
+        run = cast(run, TEXT)
+        if profile.integers:
+            return without_zero_decimals(run).cast(pa.int64())
         if len(profile.spaces) > 1:  # or one name, typed and pasted, would be two labels
-            run = pc.replace_substring(run, *_SPACES)
-        return super()._convert(name, run)
+            return pc.replace_substring(run, *_SPACES)
+        return run
 
     def _stored(self, name: str) -> Stored:
         profile = self._profiles[name]
@@ -163,3 +169,13 @@ class DelimitedPart(ProfiledPart):
     @staticmethod
     def _never_a_number(cell: str) -> bool:
         return all(try_numbers(from_texts([cell]), mark) is None for mark in ".,")
+
+
+def _has_rounded(text: pa.Array) -> bool:
+    """The pattern is slow, and needs a plus sign, or a mark before a cell's last digit."""
+    offsets, raw = bytes_of(text)
+    if not np.any(raw[offsets[0] : offsets[-1]] == ord("+")):
+        ends = offsets[1:][np.diff(offsets) > 17]
+        if not np.any(raw.take(ends - 2) < ord("0")):
+            return False
+    return pc.match_substring_regex(text, _ROUNDED).true_count > 0

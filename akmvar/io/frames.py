@@ -1,5 +1,6 @@
 """Data in memory: any data frame, or a dictionary of arrays."""
 
+import re
 import sys
 from collections.abc import Callable, Iterator, Mapping
 from decimal import Decimal
@@ -14,7 +15,7 @@ import pyarrow as pa
 from akmvar.errors import InputError
 from akmvar.io.arrays import TEXT, cast, from_numpy, joined, plain_type
 from akmvar.io.numerals import plain_integers
-from akmvar.io.part import BATCH_ROWS, Chunk, Part, Stored
+from akmvar.io.part import BATCH_ROWS, Chunk, Part, Stored, folded
 
 Getters = list[tuple[str, Callable[[], Any]]]
 
@@ -24,8 +25,9 @@ class FramePart(Part):
 
     name = "the data"
 
-    def __init__(self, frame: Any) -> None:
-        getters, self.rows = _getters(frame)
+    def __init__(self, frame: Any, options: str | None = None) -> None:
+        """Given the text of all `options`, a lazy frame yields only the columns named in it."""
+        getters, self.rows = _getters(frame, options)
         self.columns = [name for name, _ in getters]
         self._getters = dict(getters)
         self._arrays: dict[str, pa.ChunkedArray] = {}
@@ -57,7 +59,7 @@ def _contiguous(column: pa.ChunkedArray) -> pa.Array:
     return joined([cast(chunk, kind) for chunk in column.chunks], kind)
 
 
-def _getters(frame: Any) -> tuple[Getters, int | None]:
+def _getters(frame: Any, options: str | None = None) -> tuple[Getters, int | None]:
     """Each column's name with a function that fetches it, and the count of rows."""
     if isinstance(frame, pa.Table | pa.RecordBatch):
         names = frame.schema.names
@@ -73,21 +75,20 @@ def _getters(frame: Any) -> tuple[Getters, int | None]:
         levels = [key for key in frame.index.names if key is not None and key not in frame.columns]
         getters += [(str(key), partial(frame.index.get_level_values, key)) for key in levels]
         return getters, len(frame)
-    return _other_getters(frame)
+    return _other_getters(frame, options)
 
 
-def _other_getters(frame: Any) -> tuple[Getters, int | None]:
+def _other_getters(frame: Any, options: str | None) -> tuple[Getters, int | None]:
     import narwhals as nw
 
     wrapped = nw.from_native(frame, pass_through=True)
-    if isinstance(wrapped, nw.LazyFrame):
-        # A query may return its rows in another order each time, so it is run once.
-        wrapped = wrapped.collect()
-    if isinstance(wrapped, nw.DataFrame):
-        names = wrapped.columns
-        return [(name, partial(_from_narwhals, wrapped.get_column(name))) for name in names], len(
-            wrapped
-        )
+    if isinstance(wrapped, nw.LazyFrame | nw.DataFrame):
+        names = wrapped.collect_schema().names()
+        if isinstance(wrapped, nw.LazyFrame):
+            # A query may return its rows in another order each time, so it is run once.
+            unused = [] if options is None else _unmentioned(names, options)
+            wrapped = (wrapped.drop(unused) if unused else wrapped).collect()
+        return [(name, partial(_from_narwhals, wrapped, name)) for name in names], len(wrapped)
     if hasattr(frame, "__arrow_c_stream__"):
         try:
             return _getters(pa.table(frame))
@@ -98,9 +99,24 @@ def _other_getters(frame: Any) -> tuple[Getters, int | None]:
     )
 
 
-def _from_narwhals(column: Any) -> Any:
+def _unmentioned(names: list[str], options: str) -> list[str]:
+    """The columns that no option can mean, by name or by position. The first counts the rows."""
+    text = folded(options)
+    positions = {1, *map(int, re.findall(r"(?<!\d)\d{1,8}(?!\d)", text))}
+
+    if "\\" in text:  # a quoted name may have escapes
+        return []
+
+    def mentioned(name: str) -> bool:
+        return bool(re.search(rf"(?<!\w){re.escape(folded(name))}(?!\w)", text))
+
+    return [name for at, name in enumerate(names, 1) if at not in positions and not mentioned(name)]
+
+
+def _from_narwhals(frame: Any, name: str) -> Any:
     import narwhals as nw
 
+    column = frame.get_column(name)
     if column.dtype == nw.Object:  # Arrow would be handed the objects' addresses
         return column.to_list()
     if "Int128" not in str(getattr(column.to_native(), "dtype", "")):  # which Arrow lacks

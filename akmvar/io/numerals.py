@@ -1,10 +1,20 @@
 """Numbers that are stored as text."""
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from akmvar.errors import InputError
-from akmvar.io.arrays import from_texts, null_where
+from akmvar.io.arrays import (
+    NUMERALS,
+    TEXT,
+    bytes_of,
+    cast,
+    from_numpy,
+    from_texts,
+    is_graphic,
+    null_where,
+)
 
 # Empty cells, and the marks of R, pandas, SQL, Excel, Stata (.a to .z) and SAS (._ and .A to .Z).
 MISSING = frozenset(
@@ -31,13 +41,32 @@ def without_zero_decimals(text: pa.Array) -> pa.Array:
     return pc.coalesce(from_texts(list(_POWERS.values())).cast(text.type).take(powers), text)
 
 
+def typed_cells(text: pa.Array) -> pa.Array:
+    """A CSV's tidy cells: integers if that loses nothing, NUMERALS if they have decimal points,
+    or else text. Marks of missing values must be null already, unless they are padded."""
+    text = text if is_graphic(text) else tidy(text)
+    if (integers := _integers(text)) is not None:
+        return integers
+    if (numbers := _try_cast(text, pa.float64())) is None:
+        return text
+    return pa.StructArray.from_arrays([text, numbers], fields=list(NUMERALS))
+
+
 def plain_integers(text: pa.Array) -> bool:
     """Whether reading the cells as integers loses nothing, as it would of 007."""
-    for cells in (text[:64], text):  # a cast that fails is slow, so try a few first
-        integers = _try_cast(cells, pa.int64())
-        if integers is None or pc.not_equal(integers.cast(text.type), cells).true_count:
-            return False
-    return True
+    return _integers(cast(text, TEXT)) is not None
+
+
+def _integers(text: pa.Array) -> pa.Array | None:
+    integers = _try_cast(text, pa.int64())
+    if integers is None or text.null_count == len(text):
+        return integers
+    offsets, raw = bytes_of(text)
+    # Only what starts with a sign or a zero can be another spelling.
+    doubtful = np.flatnonzero(raw.take(offsets[:-1], mode="clip") <= ord("0"))
+    rows = from_numpy(doubtful[offsets[doubtful + 1] - offsets[doubtful] > 1])
+    respelt = pc.not_equal(integers.take(rows).cast(TEXT), text.take(rows)).true_count
+    return None if respelt else integers
 
 
 def try_numbers(text: pa.Array, decimal: str, grouped: bool = True) -> pa.Array | None:
@@ -55,7 +84,9 @@ def try_numbers(text: pa.Array, decimal: str, grouped: bool = True) -> pa.Array 
 
 def parse_numbers(text: pa.Array, decimal: str, where: str, grouped: bool = True) -> pa.Array:
     """The cells as float64, or an error that quotes the first one that is not a number."""
-    text = tidy(text)
+    if text.type == NUMERALS and decimal == ".":
+        return text.field(1)
+    text = tidy(cast(text, TEXT))
     numbers = try_numbers(text, decimal, grouped)
     if numbers is None:
         cell = first_non_number(text, decimal, grouped)
@@ -94,6 +125,8 @@ def _replace(text: pa.Array, old: str, new: str) -> pa.Array:
 
 def _try_cast(text: pa.Array, kind: pa.DataType) -> pa.Array | None:
     try:
+        if len(text) > 64:
+            text[:64].cast(kind)  # a cast that fails is slow, so try a few first
         return text.cast(kind)
     except pa.ArrowInvalid:
         return None

@@ -1,6 +1,8 @@
 """From what the user names to the reader of its format."""
 
 import os
+from collections.abc import Iterable
+from numbers import Integral
 from pathlib import Path
 from typing import Any, Literal
 
@@ -13,9 +15,11 @@ from akmvar.io.frames import FramePart
 from akmvar.io.options import TextOptions
 from akmvar.io.part import NoRows, Part
 from akmvar.io.partitions import with_partitions
+from akmvar.io.profiled import ProfiledPart
 from akmvar.io.source import Source
+from akmvar.runtime.machine import free_memory
 
-_CACHE_BYTES = 2**29
+_CACHE_BYTES, _CACHE_SHARE = 2**31, 0.2  # of the free memory
 
 
 @checked
@@ -48,14 +52,23 @@ def read(
     stated = {name: value for name, value in vars(options).items() if value is not None}
     formats, notes = find_files(texts)
     parts = _open_files(formats, options)
-    for part in parts.values():
-        part.cache_bytes = _CACHE_BYTES // len(parts)
+    if slow := [part for part in parts.values() if isinstance(part, ProfiledPart)]:
+        room = min(_CACHE_BYTES, _CACHE_SHARE * free_memory()[0])
+        for part in slow:
+            part.cache_bytes = int(room / len(slow))
     return Source(", ".join(texts), with_partitions(parts), [*formats], notes, stated)
 
 
-def open_source(data: Any) -> Source:
-    """The table behind a path, a data frame, a dictionary of arrays or a `Source`."""
-    return read(data)
+def open_source(data: Any, options: Iterable[object] | None = None) -> Source:
+    """The table behind a path, a data frame, a dictionary of arrays or a `Source`.
+
+    `options` are all the values that may name a column, where no other will be asked for.
+    """
+    if options is None or isinstance(data, str | os.PathLike | list | tuple | Source):
+        return read(data)
+    items = (item for o in options for item in (o if isinstance(o, list | tuple) else [o]))
+    text = "\n".join(str(item) for item in items if isinstance(item, str | Integral))
+    return Source(FramePart.name, [FramePart(data, text)])
 
 
 def _open_files(formats: dict[Path, str | None], options: TextOptions) -> dict[Path, Part]:

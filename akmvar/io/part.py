@@ -1,5 +1,6 @@
 """What a file format must supply to be read."""
 
+import unicodedata
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager
@@ -25,7 +26,7 @@ class NoRows(InputError):
 class Stored:
     """How one part holds a column."""
 
-    type: pa.DataType  # in which `scan` gives it
+    type: pa.DataType  # in which `scan` gives it, though text may come as NUMERALS
     categorical: bool = False  # declared so
     numerals: bool = False  # text that spells only numbers, in a format that has no types
     parse: Callable[[pa.Array], pa.Array] | None = None  # from text to numbers, by its own rules
@@ -65,6 +66,11 @@ class Part(ABC):
     def notes(self) -> list[Caution]:
         """What the user should know about how this part was read."""
         return []
+
+
+def folded(name: str) -> str:
+    """What the spellings of one column's name have in common."""
+    return unicodedata.normalize("NFKC", name).strip().casefold()
 
 
 @contextmanager

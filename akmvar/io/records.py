@@ -3,17 +3,29 @@
 import csv
 import re
 from collections.abc import Iterator
+from typing import NamedTuple
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
 from akmvar.errors import InputError
-from akmvar.io import limits
-from akmvar.io.arrays import from_texts
+from akmvar.io.arrays import TEXT, from_texts, joined
 from akmvar.io.dialect import Dialect
+from akmvar.io.numerals import MISSING, typed_cells
+from akmvar.io.text import too_long
+from akmvar.runtime import parallel
 
 _QUOTED = r'"[^"]*(?:""[^"]*)*"'
+_CACHED = 2**17  # bytes, which stay in a core's own cache beside their masks
+
+
+class _Parsed(NamedTuple):
+    text: bytes  # the whole records
+    rest: bytes  # what follows them
+    lines: int  # in `text`
+    columns: list[pa.Array] | pa.ArrowInvalid
 
 
 class RecordParser:
@@ -25,21 +37,25 @@ class RecordParser:
         field = rf'(?:{_QUOTED} *|[^"{mark}\n][^{mark}\n]*|)'
         # Arrow would let a stray quote swallow the rows up to the next one.
         self._sound = rf"\A(?:{field}[{mark}\n])*\z"
-        self._record = re.compile(rf"{field}(?:{mark}{field})*\n")
+        self._record = re.compile(rf"{field}(?:{mark}{field})*\n".encode())
         self._empty_row = rf'(?m)^(?:[{mark} \t]+|""(?:{mark}"")+)$'
         self._padded_quote = rf'(?m)(^|{mark}) +("[^"\n]*") *({mark}|$)'
 
     def parse(
-        self, blocks: Iterator[str], line: int, positions: list[int]
+        self, blocks: Iterator[bytes], line: int, positions: list[int]
     ) -> Iterator[list[pa.Array]]:
-        """The chosen columns of each block. `line` is the number of the first line."""
-        rest = ""
-        for block in blocks:
-            text, rest = self._whole_records(self._cleaned(rest + block))
-            if text.strip("\n"):
-                yield self._columns(text, line, positions)
-            line += text.count("\n")
-            if len(rest) > limits.LINE_CHARACTERS:
+        """The chosen columns of each block, as `typed_cells`. `line` is the first line's number."""
+        rest = b""
+        for block, parsed in parallel(lambda own: (own, self._parse(own, positions)), blocks):
+            if rest:  # the block began inside quotes, which its thread could not know
+                parsed = self._parse(rest + block, positions)
+            if isinstance(parsed.columns, pa.ArrowInvalid):
+                cause = self._ragged(parsed.text.decode(), line, parsed.columns)
+                raise InputError(f"Cannot read {self._name}: {cause}")
+            if parsed.columns:
+                yield parsed.columns
+            line, rest = line + parsed.lines, parsed.rest
+            if too_long(rest):
                 break
         if rest:
             raise InputError(
@@ -47,50 +63,72 @@ class RecordParser:
                 "the end of a field. The file is truncated, or its quotes are not doubled."
             )
 
-    def _cleaned(self, text: str) -> str:
-        """Without rows of empty cells, and without padding where spaces separate."""
-        text = _substitute(text, self._empty_row, "")
+    def _parse(self, block: bytes, positions: list[int]) -> _Parsed:
+        lines, doubtful = self._survey(block)
+        if doubtful:
+            block = _substitute(block, self._empty_row, "")
+        text, rest = self._whole_records(self._unpadded(block))
+        lines -= rest.count(b"\n")
+        try:
+            columns = self._columns(text, positions) if len(text) > lines else []
+        except pa.ArrowInvalid as error:
+            return _Parsed(text, rest, lines, error)
+        return _Parsed(text, rest, lines, columns)
+
+    def _survey(self, block: bytes) -> tuple[int, bool]:
+        """The count of lines, and whether one starts as a row of empty cells would."""
+        raw, lines, quoted = np.frombuffer(block, np.uint8), 1, b'"' in block
+        doubtful = block.startswith((b" ", b"\t", b'""', self._separator.encode()))
+        for start in range(0, len(raw), _CACHED):
+            own = raw[start : start + _CACHED + 2]
+            ends, first = own[:-2] == ord("\n"), own[1:-1]
+            blank = (first <= ord(" ")) | (first == ord(self._separator))
+            if quoted:
+                blank |= (first == ord('"')) & (own[2:] == ord('"'))
+            lines += int(np.count_nonzero(ends))
+            doubtful = doubtful or bool((ends & blank).any())
+        return lines + block.endswith(b"\n\n"), doubtful
+
+    def _unpadded(self, text: bytes) -> bytes:
+        """Without runs of spaces where spaces separate, or else without spaces around quotes."""
         if self._separator == " ":
             text = _substitute(text, rf"({_QUOTED})|( ) +", r"\1\2")
             return _substitute(text, r"(?m)^ | $", "")
-        for _ in range(
-            2 if '"' in text and ' "' in text else 0
-        ):  # twice, as matches cannot overlap
-            text = _substitute(text, self._padded_quote, r"\1\2\3")
+        if b'"' in text and b" " in text and b' "' in text:
+            for _ in range(2):  # as matches cannot overlap
+                text = _substitute(text, self._padded_quote, r"\1\2\3")
         return text
 
-    def _whole_records(self, text: str) -> tuple[str, str]:
+    def _whole_records(self, text: bytes) -> tuple[bytes, bytes]:
         """The records whose quotes are sound, and whatever follows them."""
-        if '"' not in text or _matches(from_texts([text]), self._sound):
-            return text, ""
+        if b'"' not in text or _matches(from_texts([text]), self._sound):
+            return text, b""
         end = 0
         while record := self._record.match(text, end):
             end = record.end()
         return text[:end], text[end:]
 
-    def _columns(self, text: str, line: int, positions: list[int]) -> list[pa.Array]:
-        data = text.encode()
-        wanted = list(map(str, positions))
-        try:
-            table = pyarrow.csv.read_csv(
-                pa.BufferReader(data),
-                pyarrow.csv.ReadOptions(
-                    column_names=list(map(str, range(self._width))),
-                    block_size=len(data) + 1,
-                    use_threads=False,
-                ),
-                pyarrow.csv.ParseOptions(delimiter=self._separator, newlines_in_values=True),
-                pyarrow.csv.ConvertOptions(
-                    include_columns=wanted,
-                    column_types=dict.fromkeys(wanted, pa.string()),
-                    check_utf8=False,
-                ),
-            )
-        except pa.ArrowInvalid as error:
-            raise InputError(
-                f"Cannot read {self._name}: {self._ragged(text, line, error)}"
-            ) from None
-        return [pa.concat_arrays(column.chunks) for column in table.columns]
+    def _columns(self, text: bytes, positions: list[int]) -> list[pa.Array]:
+        wanted, quoted = list(map(str, positions)), b'"' in text
+        table = pyarrow.csv.read_csv(
+            pa.BufferReader(text),
+            pyarrow.csv.ReadOptions(
+                column_names=list(map(str, range(self._width))),
+                block_size=len(text) + 1,
+                use_threads=False,
+            ),
+            pyarrow.csv.ParseOptions(
+                delimiter=self._separator, quote_char=quoted and '"', newlines_in_values=quoted
+            ),
+            pyarrow.csv.ConvertOptions(
+                include_columns=wanted,
+                column_types=dict.fromkeys(wanted, TEXT),
+                null_values=sorted(MISSING),
+                strings_can_be_null=True,
+                check_utf8=False,
+            ),
+        )
+        return [typed_cells(joined(column.chunks, TEXT)) for column in table.columns]
 
     def _ragged(self, text: str, line: int, error: Exception) -> str:
         reader = csv.reader(text.split("\n"), delimiter=self._separator)
@@ -111,9 +149,9 @@ def _matches(text: pa.Array, pattern: str) -> bool:
     return pc.match_substring_regex(text, pattern).true_count > 0
 
 
-def _substitute(text: str, pattern: str, replacement: str) -> str:
+def _substitute(text: bytes, pattern: str, replacement: str) -> bytes:
     """`re.sub` on Arrow's engine, which takes linear time and is far quicker on a long text."""
     array = from_texts([text])
     if not _matches(array, pattern):
         return text
-    return pc.replace_substring_regex(array, pattern, replacement)[0].as_py()
+    return pc.replace_substring_regex(array, pattern, replacement)[0].as_buffer().to_pybytes()

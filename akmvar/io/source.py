@@ -2,7 +2,6 @@
 
 import copy
 import difflib
-import unicodedata
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -17,7 +16,7 @@ from akmvar.io import limits
 from akmvar.io.arrays import TEXT, as_buffers, from_numpy, joined, taken_from
 from akmvar.io.column import Column, Holder
 from akmvar.io.meaning import Meaning, holds_dates, meaning_of
-from akmvar.io.part import Part
+from akmvar.io.part import Part, folded
 from akmvar.runtime import ahead, require_memory, stage
 
 Name = str | int
@@ -110,7 +109,7 @@ class Source:
             if part.columns != parts[0].columns:
                 known = {_own_name(part, column) for column in self.columns}
                 self.columns = [*self.columns, *(c for c in part.columns if c not in known)]
-        self._folded = set(map(_folded, self.columns))
+        self._folded = set(map(folded, self.columns))
         counts = [part.rows for part in parts]
         self.rows = None if None in counts else sum(count or 0 for count in counts)
         self._parts = parts
@@ -145,7 +144,7 @@ class Source:
 
     def has(self, name: str) -> bool:
         """Whether a column has this name, in any letter case."""
-        return _folded(name) in self._folded
+        return folded(name) in self._folded
 
     def resolve(self, name: Name) -> str:
         """The column meant by a name, the name in another case, or a position counted from 1."""
@@ -153,7 +152,7 @@ class Source:
         if isinstance(name, str) and name in self.columns:
             found = [column for column in self.columns if column == name]
         else:
-            found = [column for column in self.columns if _folded(column) == _folded(text)]
+            found = [column for column in self.columns if folded(column) == folded(text)]
         if not found and text.isdecimal() and len(text) < 9 and 0 < int(text) <= len(self.columns):
             return self.resolve(self.columns[int(text) - 1])
         if len(found) > 1:
@@ -169,8 +168,8 @@ class Source:
     def _advice(self, name: str) -> str:
         if not self._parts[0].has_header:
             return f"It has no header, so give positions from 1 to {len(self.columns)}."
-        folded = {_folded(column): column for column in self.columns}
-        near = [folded[key] for key in difflib.get_close_matches(_folded(name), folded)]
+        by_key = {folded(column): column for column in self.columns}
+        near = [by_key[key] for key in difflib.get_close_matches(folded(name), by_key)]
         if near:
             return f"Did you mean {' or '.join(map(repr, near))}?"
         return f"Its columns are {_listed(self.columns)}."
@@ -290,7 +289,7 @@ def _own_name(part: Part, column: str) -> str | None:
     """What a part calls the column: the same, or else the same in another letter case."""
     if column in part.columns:
         return column if part.columns.count(column) == 1 else None
-    found = [name for name in part.columns if _folded(name) == _folded(column)]
+    found = [name for name in part.columns if folded(name) == folded(column)]
     return found[0] if len(found) == 1 else None
 
 
@@ -304,10 +303,6 @@ def _own_names(part: Part, columns: list[str]) -> list[str]:
             )
         names.append(name)
     return names
-
-
-def _folded(name: str) -> str:
-    return unicodedata.normalize("NFKC", name).strip().casefold()
 
 
 def _listed(names: list[str]) -> str:

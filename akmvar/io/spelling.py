@@ -10,7 +10,15 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from akmvar.cautions import Caution, Units, listing
-from akmvar.io.arrays import TEXT, bytes_of, from_numpy, from_texts, null_where, to_numpy
+from akmvar.io.arrays import (
+    TEXT,
+    bytes_of,
+    from_numpy,
+    from_texts,
+    is_graphic,
+    null_where,
+    to_numpy,
+)
 from akmvar.io.numerals import MISSING, without_zero_decimals
 
 _MARKS = sorted({text.lower() for text in MISSING} | {"none", "nat"})
@@ -42,13 +50,13 @@ def blanks_and_marks(text: pa.Array) -> tuple[pa.Array, Counter[str]]:
 def _doubtful_rows(text: pa.Array) -> np.ndarray:
     """Those that are padded, or short with no digit at the end."""
     offsets, raw = bytes_of(text)
-    used, lengths = raw[offsets[0] : offsets[-1]], np.diff(offsets)
-    if not len(used):
+    lengths = np.diff(offsets)
+    if offsets[0] == offsets[-1]:
         return np.arange(len(text))
     rows = np.flatnonzero(lengths <= _LONGEST_MARK)
     last = raw.take(offsets[1:].take(rows) - 1, mode="clip")
     rows = rows[(last < ord("0")) | (last > ord("9")) | (lengths.take(rows) == 0)]
-    if used.min() > ord(" ") and used.max() < 128:
+    if is_graphic(text):
         return rows
     padded = _WHITE.take(raw.take(offsets[:-1], mode="clip"))
     padded |= raw.take(offsets[1:] - 1, mode="clip") <= ord(" ")

@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from akmvar.cautions import Caution
 from akmvar.errors import InputError
-from akmvar.io.arrays import TEXT, from_texts, plain_type, to_numpy
+from akmvar.io.arrays import TEXT, from_numpy, from_texts, plain_type, to_numpy
 from akmvar.io.dates import sas_calendar, stata_calendar
 from akmvar.io.part import BATCH_ROWS, Stored, reading
 from akmvar.io.profiled import ProfiledPart
@@ -142,14 +142,45 @@ class StataPart(_StatisticalPart):
             reading(self.name, "Stata data"),
             Reader(self.name, convert_dates=False, convert_categoricals=False) as reader,
         ):
+            reader._ensure_open()
             yield reader
 
     def _parsed(self, names: list[str]) -> Iterator[list[pa.Array]]:
+        """pandas would convert every column, and load every long string again for each run."""
         step = min(BATCH_ROWS, _STATA_CELLS // len(self.columns) + 1)
-        with self._reader() as reader:
-            for _ in range(0, self.rows or 0, step):
-                frame = reader.read(step, columns=names)
-                yield [_run(frame[name].to_numpy()) for name in names]
+        positions, rows = [self.columns.index(name) for name in names], self.rows or 0
+        with self._reader() as reader, self._path.open("rb") as file:
+            kinds = [reader._typlist[position] for position in positions]
+            if "Q" in kinds:
+                reader._read_strls()
+            layout = reader._dtype
+            file.seek(reader._data_location)
+            for start in range(0, rows, step):
+                count = min(step, rows - start)
+                records = np.frombuffer(file.read(count * layout.itemsize), layout, count)
+                fields = (records[layout.names[position]] for position in positions)
+                yield [self._column(reader, *pair) for pair in zip(kinds, fields, strict=True)]
+
+    def _column(self, reader: Any, kind: str | int, field: np.ndarray) -> pa.Array:
+        """`kind` is a string's width, Q for the key of a long string, or a letter for numbers."""
+        import pandas as pd
+
+        values = field.astype(field.dtype.newbyteorder("="))
+        if kind == "Q":
+            keys = from_numpy(values).dictionary_encode()
+            texts = [reader.GSO[str(key)] for key in to_numpy(keys.dictionary).tolist()]
+            return pa.array(texts, TEXT).take(keys.indices)
+        if isinstance(kind, int):
+            cells = pa.array(values)  # each ends at its first NUL
+            if reader._encoding == "utf-8" or values.view(np.uint8).max() < 128:
+                with suppress(pa.ArrowInvalid):
+                    return cells.cast(TEXT)
+            cells = cells.cast(pa.large_binary()).dictionary_encode()
+            texts = [reader._decode(cell) for cell in cells.dictionary.to_pylist()]
+            return pa.array(texts, TEXT).take(cells.indices)
+        reader._typlist = [kind]  # pandas knows each version's codes for missing values
+        frame = reader._do_convert_missing(pd.DataFrame({0: values}, copy=False), False)
+        return _run(frame[0].to_numpy())
 
 
 class SasPart(_StatisticalPart):

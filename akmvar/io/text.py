@@ -1,11 +1,11 @@
-"""A text file, however it is compressed and encoded, as blocks of whole lines."""
+"""A text file, however it is compressed and encoded, as blocks of whole lines in UTF-8."""
 
 import codecs
 import io
 import re
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from itertools import chain
+from itertools import chain, islice
 from pathlib import Path
 from typing import IO, Any
 
@@ -39,13 +39,15 @@ def guessed_encoding(path: Path, guess: str) -> Caution:
 
 
 class TextFile:
+    """An `encoding` of None is UTF-8 until a byte shows otherwise, which spares a pass."""
+
     def __init__(self, path: Path, encoding: str | None) -> None:
         self.path = path
         self.notes: dict[str, Caution] = {}
         with reading(path, "text"):
             self.encoding = self._encoding(encoding)
 
-    def _encoding(self, stated: str | None) -> str:
+    def _encoding(self, stated: str | None) -> str | None:
         with self._bytes() as file:
             start = file.read(4096)
         for mark, encoding in _MARKS.items():
@@ -56,6 +58,9 @@ class TextFile:
         even, odd = start[::2].count(0), start[1::2].count(0)
         if max(even, odd) > len(start) // 4 and min(even, odd) <= len(start) // 64:
             return "utf-16-le" if odd > even else "utf-16-be"
+        return None
+
+    def _guess(self) -> str:
         valid, invalid = self._survey()
         if not invalid:
             return "utf-8"
@@ -79,15 +84,15 @@ class TextFile:
         with self._bytes() as file:
             for block in chain(self._bounded(file), [b""]):
                 text = decoder.decode(block, final=not block)
-                self._check_is_text(text)
+                self._check_is_text(block)
                 if not text.isascii():
                     codes = np.frombuffer(text.encode("utf-32-le", "surrogatepass"), "<u4")
                     points.update(np.unique(codes[codes > 127]).tolist())
         invalid = {point - _ESCAPES for point in points if 0 <= point - _ESCAPES < 256}
         return len(points) > len(invalid), invalid
 
-    def _check_is_text(self, text: str) -> None:
-        if "\0" in text:
+    def _check_is_text(self, block: bytes) -> None:
+        if b"\0" in block:
             raise InputError(
                 f"Cannot read {self.path}: it holds NUL bytes, so it is damaged, or is not CSV, "
                 "parquet, Arrow, Stata or SAS data."
@@ -111,11 +116,11 @@ class TextFile:
                 )
             yield block
 
-    def blocks(self) -> Iterator[str]:
+    def blocks(self) -> Iterator[bytes]:
         """The text in pieces that end with a line feed, whatever the file's line ending."""
-        with reading(self.path, "text"), self._bytes() as file:
+        with reading(self.path, "text"):
             try:
-                yield from self._whole_lines(io.TextIOWrapper(file, self.encoding))
+                yield from self._whole_lines(self._pieces())
             except UnicodeError as error:
                 cause = getattr(error, "reason", error)
                 raise InputError(
@@ -123,28 +128,59 @@ class TextFile:
                     "in another encoding."
                 ) from None
 
-    def _whole_lines(self, file: IO[str]) -> Iterator[str]:
-        rest = ""
-        for block in self._bounded(file):
+    def _pieces(self) -> Iterator[bytes]:
+        """BLOCK characters at a time. Each way of reading goes on where a quicker one gave up."""
+        done = 0
+        if self.encoding in (None, "utf-8"):
+            with self._bytes() as file:
+                for block in self._bounded(file):
+                    if not block.isascii() or b"\r" in block:
+                        break
+                    done += 1
+                    yield block
+                else:
+                    return
+        if self.encoding is None:
+            try:
+                for block in self._decoded("utf-8", done):
+                    done += 1
+                    yield block
+                return
+            except UnicodeError:
+                self.encoding = self._guess()  # which refuses a file that had any UTF-8 before
+        yield from self._decoded(self.encoding, done)
+
+    def _decoded(self, encoding: str, skip: int) -> Iterator[bytes]:
+        with self._bytes() as file:
+            for block in islice(self._bounded(io.TextIOWrapper(file, encoding)), skip, None):
+                yield block.replace("\ufeff", "").encode()  # joined files keep their marks
+
+    def _whole_lines(self, pieces: Iterator[bytes]) -> Iterator[bytes]:
+        rest = b""
+        for block in pieces:
             self._check_is_text(block)
-            # Files that were joined keep their byte-order marks, and DOS ends with Ctrl-Z.
-            block = rest + block.replace("\ufeff", "").replace("\x1a", "")
-            if (block + "\n").find("\n") > limits.LINE_CHARACTERS:
+            if b"\x1a" in block:  # DOS ends with Ctrl-Z
+                block = block.replace(b"\x1a", b"")
+            end = block.rfind(b"\n") + 1
+            if too_long(rest + (block[: block.find(b"\n")] if end else block)):
                 raise InputError(
                     f"Cannot read {self.path}: a line is longer than the limit of "
                     f"{limits.LINE_CHARACTERS:,} characters."
                 )
-            end = block.rfind("\n") + 1
-            rest = block[end:]
             if end:
-                yield block[:end]
-        if rest.strip():
+                yield rest + memoryview(block)[:end]
+            rest = block[end:] if end else rest + block
+        if rest.decode().strip():
             self._note(
                 "data.cut_short",
                 "The last line of $file has no line ending. If the file was cut short, its last "
                 "value is wrong and rows are missing.",
             )
-            yield rest + "\n"
+            yield rest + b"\n"
+
+
+def too_long(line: bytes) -> bool:
+    return len(line) > limits.LINE_CHARACTERS and len(line.decode()) > limits.LINE_CHARACTERS
 
 
 def _unpacked(file: IO[bytes], path: Path) -> Any:

@@ -46,9 +46,7 @@ def ahead(items: Iterator[Item]) -> Iterator[Item]:
         yield from items
         return
 
-    def fetch() -> list[Item]:
-        return list(islice(items, 1))
-
+    fetch = as_task(lambda: list(islice(items, 1)), current_run().threads)
     with _pool(1) as pool:
         coming = pool.submit(fetch)
         while ready := coming.result():

@@ -223,7 +223,7 @@ def test_limits(opened, monkeypatch):
     for name, value in [("GROWTH_FLOOR", 0), ("GROWTH", 20), ("LINE_CHARACTERS", 99)]:
         monkeypatch.setattr(limits, name, value)
     with pytest.raises(InputError, match="unpacks to over 20 times"):
-        opened(gzip.compress(b"1,2\n" * 10_000))
+        opened(gzip.compress(b"1,2\n" * 10_000)).read()
     monkeypatch.setattr(text, "BLOCK", limits.LINE_CHARACTERS)
     with pytest.raises(InputError, match="line is longer than the limit"):
         opened("x,y\n1," + "2" * 500)
@@ -247,3 +247,18 @@ def test_a_file_too_large_to_cache_is_parsed_again(opened, monkeypatch):
     monkeypatch.setattr("akmvar.io.opening._CACHE_BYTES", 0)
     source = opened(SAME["decimal commas"])
     assert rows_of(source) == rows_of(source) == ROWS
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252"])
+def test_late_surprises_are_read_as_early_ones_are(opened, encoding, monkeypatch):
+    monkeypatch.setattr("akmvar.io.delimited.SAMPLE_LINES", 3)
+    plain = "id,code,y\n" + "a,1,0.5\n" * 6
+    source = opened((plain + ',,\n"Å\r\nb", 01 ,NA\r\nc,-0,7\n').encode(encoding))
+    batch = source.read(["id", "code", "y"], ["y"])
+    assert batch.labels["id"].to_pylist() == ["a"] * 6 + ["Å\nb", "c"]
+    assert batch.labels["code"].to_pylist() == ["1"] * 6 + ["01", "-0"]
+    assert batch.labels["y"].to_pylist() == ["0.5"] * 6 + [None, "7"]
+    np.testing.assert_array_equal(batch.numbers["y"], [0.5] * 6 + [np.nan, 7])
+    assert len(source.warnings) == (encoding != "utf-8")
+    with pytest.raises(InputError, match="only part of it is UTF-8"):
+        opened(f"{plain}Å,1,1\n{plain}".encode() + b"\xc5,1,1\n").read(["id"])

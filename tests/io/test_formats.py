@@ -267,3 +267,35 @@ def test_column_names():
         source.resolve("wroker")
     with pytest.raises(InputError, match="Its columns are 'Worker', 'firm'"):
         source.resolve("9")
+
+
+@pytest.mark.parametrize(("version", "byteorder"), [(117, "<"), (118, "<"), (118, ">")])
+def test_long_strings_are_loaded_once_and_only_if_used(tmp_path, monkeypatch, version, byteorder):
+    firms = ["Åre", "", "b" * 30, "Åre", "c"]
+    frame = pd.DataFrame({"firm": firms, "town": firms[::-1], "y": [1, np.nan, 3, 4, 5]})
+    path = tmp_path / "a.dta"
+    frame.to_stata(path, version=version, byteorder=byteorder, convert_strl=["firm"])
+    loads, load = [], pd.io.stata.StataReader._read_strls
+    monkeypatch.setattr(pd.io.stata.StataReader, "_read_strls", lambda r: loads.append(load(r)))
+    monkeypatch.setattr("akmvar.io.statistical.BATCH_ROWS", 2)
+    source, expected = akmvar.read(path), pd.read_stata(path).replace("", None)
+    loads.clear()
+    batch = source.read(["town"], ["y"])
+    assert not loads and batch.labels["town"].to_pylist() == [f or None for f in firms[::-1]]
+    np.testing.assert_array_equal(batch.numbers["y"], frame["y"])
+    found = source.read(["firm"]).labels["firm"]
+    assert len(loads) == 1 and found.equals(pa.array(expected["firm"], found.type))
+
+
+def test_a_lazy_frame_is_run_once_and_without_its_unused_columns():
+    rng, runs = np.random.default_rng(0), []
+    frame = pl.DataFrame(dict(zip("axzyw", rng.normal(size=(5, 40)), strict=True)))
+
+    def counted(name):
+        return pl.col(name).map_batches(lambda s: runs.append(name) or s, pl.Float64)
+
+    lazy = frame.lazy().with_columns(map(counted, "wxyz"))
+    options = {"zero": "I(X**2)", "where": "z > -2", "se": "hc3"}
+    with pytest.warns(Warning, match="many restrictions"):
+        found, expected = (akmvar.test(data, "4", **options).to_dict() for data in (lazy, frame))
+    assert sorted(runs) == ["x", "y", "z"] and found["estimate"] == expected["estimate"]

@@ -108,7 +108,7 @@ def decompose(
         *(None if text is None else str(text) for text in (split, zero_premium, time)),
     )
     with session(threads, scheduler, checkpoint, force) as cautions:
-        source = open_rows(data, where, table)
+        source = open_rows(data, where, table, locals())
         job = Job(source, settings, plan, effects, effects_format, default_se=kinds is None)
         if effects is not None:
             check_export(effects, effects_format, source, job.factors.names)

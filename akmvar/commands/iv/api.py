@@ -108,7 +108,7 @@ def iv(
     kinds = kinds_named(se)
     plan = Plan(choices.engine_kinds(kinds), exact, draws, ridge, seed)
     with session(threads, force=force) as cautions:
-        source = open_rows(data, where, table)
+        source = open_rows(data, where, table, locals())
         if leniency is not None:
             check_table_path(leniency, source.paths)
         outcomes, treatments = outcomes_and_treatments(outcome, treatment, source)

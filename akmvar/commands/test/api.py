@@ -84,7 +84,7 @@ def test(
     if plan.se == ():
         raise InputError("The test needs a variance, so se cannot be none.")
     with session(threads, force=force) as cautions:
-        source = open_rows(data, where, table)
+        source = open_rows(data, where, table, locals())
         roles: dict[str, tuple[Names, Names]] = {"controls": (controls, absorb)}
         state: Callable[[RegressionData], Hypothesis]
         if zero is not None:

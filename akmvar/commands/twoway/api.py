@@ -78,7 +78,7 @@ def twoway(
     if bool(texts_of(treatment)) != bool(texts_of(instruments)):
         raise InputError("treatment and instruments go together: give both, or neither.")
     with session(threads) as cautions:
-        source = open_rows(data, where, table)
+        source = open_rows(data, where, table, locals())
         sets = [set_ for text in texts_of(cluster) for set_ in sets_named(text, source)]
         dimensions = [":".join(map(quoted, set_)) for set_ in sets]
         if len(dimensions) != 2:
