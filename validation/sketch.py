@@ -145,7 +145,7 @@ of clusters, and not the noise of the sketched leverages.
 {error_table}
 
 ## Many clusters to a solve
-{options.l2co_replications // 8} seeds, on panels of {LARGE:,} workers and a register of {LARGE // 3:,}.
+{options.l2co_replications // 8} seeds, on panels of {LARGE:,} workers and a smaller register.
 They are just large enough for this method, so sampled clusters are as near each other as they get.
 The gap is that to the same draws, each solved for alone.
 

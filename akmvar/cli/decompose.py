@@ -60,6 +60,8 @@ from akmvar.cli.estimating import estimating
 )
 @options.scheduler
 @options.checkpoint
+@click.option("--memory", metavar="SIZE", help="Use at most this, such as 2GB, and disk beyond it.")
+@click.option("--scratch", metavar="DIR", help="That disk's folder.  [default: the temporary one]")
 def command(data: Any, **keywords: Any) -> "akmvar.Result":
     """Split an outcome's variance into workers, firms and sorting.
 

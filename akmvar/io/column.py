@@ -34,6 +34,7 @@ _TWO_SPELLINGS = (
     "Column '$column' writes some numbers in two ways, such as 7 and 7.0, which were kept as "
     "different labels. If they are the same, write them in one way."
 )
+Findings = tuple[dict, dict]  # what a column's cautions are made from
 _BITS = {pa.float16(): 11, pa.float32(): 24}
 
 
@@ -85,6 +86,10 @@ class Column:
         self._mixed_storage = len({holder.stored.type for holder in holders} - {pa.null()}) > 1
         self._said: dict[str, str] = {}  # the templates of warnings, by their codes
         self._missing: dict[int, Counter[str]] = {}  # by a run's first row, as passes repeat
+
+    @property
+    def findings(self) -> Findings:
+        return self._said, self._missing
 
     @property
     def cautions(self) -> list[Caution]:

@@ -25,8 +25,10 @@ class _SchemaPart(Part):
 
 
 class ParquetPart(_SchemaPart):
+    portable = True
+
     def __init__(self, path: Path) -> None:
-        self.name = str(path)
+        self.name, self._path = str(path), str(path.absolute())
         with reading(path, "parquet"):
             self.schema = _with_pandas_types(self._schema)
             self.columns = self.schema.names
@@ -42,7 +44,7 @@ class ParquetPart(_SchemaPart):
     def _open(self) -> pq.ParquetFile:
         # Pre-buffering would hold every row group that has been read.
         return pq.ParquetFile(
-            pa.OSFile(self.name), pre_buffer=False, page_checksum_verification=True
+            pa.OSFile(self._path), pre_buffer=False, page_checksum_verification=True
         )
 
     def scan(self, names: list[str]) -> Iterator[Chunk]:

@@ -48,6 +48,7 @@ class Part(ABC):
     rows: int | None = None
     typed = True  # False where types are inferred from text
     has_header = True
+    portable = False  # a copy in another process reads the same rows, and has nothing to note
     categorical: Collection[str] = ()  # by a record beside the types, which may name Hive columns
     cache_bytes = 0  # the memory in which a slow format may keep parsed columns
 

@@ -52,7 +52,7 @@ def _column(texts: list[str]) -> tuple[pa.Array, Stored]:
 class _Partition(Part):
     def __init__(self, part: Part, constants: dict[str, tuple[pa.Scalar, Stored]]) -> None:
         self.name, self.rows, self.typed = part.name, part.rows, part.typed
-        self.has_header = part.has_header
+        self.has_header, self.portable = part.has_header, part.portable
         self.columns = [*part.columns, *constants]
         self._part = part
         self._constants = constants

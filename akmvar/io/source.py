@@ -14,7 +14,7 @@ from akmvar.cautions import Caution
 from akmvar.errors import InputError
 from akmvar.io import limits
 from akmvar.io.arrays import TEXT, as_buffers, from_numpy, joined, taken_from
-from akmvar.io.column import Column, Holder
+from akmvar.io.column import Column, Findings, Holder
 from akmvar.io.meaning import Meaning, holds_dates, meaning_of
 from akmvar.io.part import Part, folded
 from akmvar.runtime import ahead, require_memory, stage
@@ -113,6 +113,7 @@ class Source:
         counts = [part.rows for part in parts]
         self.rows = None if None in counts else sum(count or 0 for count in counts)
         self._parts = parts
+        self._section: int | None = None  # the one part that is scanned
         self._notes = notes
         self._prepared: dict[str, Column] = {}
         self._meanings: dict[str, Meaning] = {}
@@ -141,6 +142,27 @@ class Source:
         selected._selections = (*self._selections, *selections)
         selected.settings = self.settings | settings
         return selected
+
+    @property
+    def portable_paths(self) -> list[Path]:
+        """Its files, if another machine that has them can read them in this one's place."""
+        return self.paths if all(part.portable for part in self._parts) else []
+
+    def sections(self) -> list["Source"]:
+        """Of a portable source: copies that each scan one part. Rows keep their positions."""
+        sections = [copy.copy(self) for _ in self._parts]
+        for index, section in enumerate(sections):
+            section._section = index
+        return [section for section, part in zip(sections, self._parts, strict=True) if part.rows]
+
+    def findings(self) -> dict[str, Findings]:
+        """What reading has shown about each column, for `learn`."""
+        return {name: column.findings for name, column in self._prepared.items()}
+
+    def learn(self, findings: Mapping[str, Findings]) -> None:
+        for name, found in findings.items():
+            for own, theirs in zip(self._column(name).findings, found, strict=True):
+                own.update(theirs)
 
     def has(self, name: str) -> bool:
         """Whether a column has this name, in any letter case."""
@@ -270,6 +292,9 @@ class Source:
     def _scan(self, columns: list[str]) -> Iterator[_Piece]:
         total = 0
         for index, part in enumerate(self._parts):
+            if self._section not in (None, index):
+                total += part.rows or 0
+                continue
             own = [self._prepared[column].holders[index].name for column in columns]
             for rows, arrays in part.scan(own):
                 total += rows

@@ -1,7 +1,14 @@
 """Where work runs, and within what limits: threads, a cluster, checkpoints and progress."""
 
-from akmvar.runtime.machine import release_memory, require_memory
-from akmvar.runtime.session import current_run, refuse_unless_forced, session, stage, warn
+from akmvar.runtime.machine import release_memory
+from akmvar.runtime.session import (
+    current_run,
+    refuse_unless_forced,
+    require_memory,
+    session,
+    stage,
+    warn,
+)
 from akmvar.runtime.tasks import bind_checkpoint, map_tasks
 from akmvar.runtime.threads import ahead, parallel, together
 

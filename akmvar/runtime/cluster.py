@@ -5,7 +5,10 @@ import weakref
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
+from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
 from typing import Any
 
 import akmvar
@@ -15,6 +18,7 @@ from akmvar.runtime.libraries import LIBRARIES
 from akmvar.runtime.progress import announce
 
 CONNECT_SECONDS = 10
+_DIED = "Several Dask workers died on one task. They may need more memory."
 _ATTEMPTS = 5  # at one task, when the shared data keeps being lost with the workers that hold it
 
 
@@ -38,6 +42,7 @@ class Cluster:
         self._client = self._connect(scheduler) if self._owned else scheduler
         if self._client.status != "running":
             raise InputError("The Dask client is closed.")
+        self.is_cancelled: Callable[[], bool] = bool
         self._sent: dict[int, tuple[Callable[[], Any], Any]] = {}
 
     def _connect(self, address: Any) -> Any:
@@ -54,6 +59,59 @@ class Cluster:
         if self._owned:
             self._client.close()
 
+    def sees(self, paths: Sequence[Path]) -> bool:
+        """Whether every worker has these very files."""
+        self._slots()
+        whole = [path.absolute() for path in paths]
+        with self._explained():
+            return all(
+                found == _stamps(whole) for found in self._client.run(_stamps, whole).values()
+            )
+
+    def event(self, name: str) -> Any:
+        return self._dask.Event(name, self._client)
+
+    def call(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        with self._explained():
+            return self._submit(partial(function, *arguments)).result()
+
+    def shuffle(
+        self,
+        split: Callable[[Any], tuple[Sequence[Any], Any]],
+        merge: Callable[[Sequence[Any]], Any],
+        sources: Sequence[Any],
+        count: int,
+    ) -> tuple[list[Any], list[Any]]:
+        """`split` makes `count` pieces of a source, and a note. `merge` takes every nth piece.
+
+        Returns the notes, and what was merged. Dask makes again whatever a dead worker held.
+        """
+        self._slots()
+        parts = [self._submit(partial(split, source)) for source in sources]
+        notes = self._client.map(_note, parts, pure=False)
+        merged = [
+            self._submit(
+                partial(_merge, merge), *self._client.map(_piece, parts, nth=nth, pure=False)
+            )
+            for nth in range(count)
+        ]
+        del parts  # so that the workers can let go of each
+        with self._explained():
+            return self._client.gather(notes), [future.result() for future in merged]
+
+    def _submit(self, function: Callable[..., Any], *futures: Any) -> Any:
+        job = _Parcel((akmvar.__version__, function))
+        return self._client.submit(_execute, job, *futures, pure=False)
+
+    @contextmanager
+    def _explained(self) -> Iterator[None]:
+        try:
+            yield
+        except self._dask.KilledWorker:
+            raise AkmvarError(_DIED) from None
+        except CancelledError:
+            raise AkmvarError("Lost the Dask cluster.") from None
+
     def map(
         self, function: Callable[..., Arrays], shared: Sequence[Any], tasks: Sequence[Any]
     ) -> Iterator[Arrays]:
@@ -65,13 +123,10 @@ class Cluster:
                 slots = self._slots()
                 parcels = [self._remote(value) for value in shared]
                 for task in tasks[done + len(running) : done + 2 * slots]:
-                    job = _Parcel((akmvar.__version__, function, task))
-                    running.append(self._client.submit(_execute, job, *parcels, pure=False))
+                    running.append(self._submit(partial(_task, function, task), *parcels))
                 result = running.popleft().result()
             except self._dask.KilledWorker:
-                raise AkmvarError(
-                    "Several Dask workers died on one task. They may need more memory."
-                ) from None
+                raise AkmvarError(_DIED) from None
             except (CancelledError, OSError) as error:
                 failures += 1
                 if failures == _ATTEMPTS or self._client.status != "running":
@@ -84,6 +139,8 @@ class Cluster:
 
     def _slots(self) -> int:
         """The workers' threads. Waits for the first, as jobs may still be in a queue."""
+        if self.is_cancelled():
+            raise AkmvarError("The client has stopped the run.")
         announced = False
         while not (slots := sum(self._client.nthreads().values())):
             if not announced:
@@ -104,9 +161,32 @@ class Cluster:
         return self._sent[key][1]
 
 
-def _execute(job: _Parcel, *shared: _Parcel) -> Arrays:
-    version, function, task = job.value
+def _execute(job: _Parcel, *arguments: Any) -> Any:
+    version, function = job.value
     if version != akmvar.__version__:
         raise InputError(f"A Dask worker has akmvar {akmvar.__version__}, but this is {version}.")
     with LIBRARIES.managed():
-        return function(*(parcel.value for parcel in shared), task)
+        return function(*arguments)
+
+
+def _task(function: Callable[..., Arrays], task: Any, *shared: _Parcel) -> Arrays:
+    return function(*(parcel.value for parcel in shared), task)
+
+
+def _note(part: tuple[Sequence[Any], Any]) -> Any:
+    return part[1]
+
+
+def _piece(part: tuple[Sequence[Any], Any], nth: int) -> _Parcel:
+    return _Parcel(part[0][nth])
+
+
+def _merge(merge: Callable[[Sequence[Any]], Any], *pieces: _Parcel) -> Any:
+    return merge([piece.value for piece in pieces])
+
+
+def _stamps(paths: Sequence[Path]) -> list[tuple[int, int]] | None:
+    try:
+        return [(found.st_size, found.st_mtime_ns) for found in map(Path.stat, paths)]
+    except OSError:
+        return None

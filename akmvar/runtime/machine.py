@@ -7,11 +7,10 @@ import sys
 from collections.abc import Iterator
 from pathlib import Path
 
-from akmvar.errors import InputError, MemoryShortage
+from akmvar.errors import InputError
 
 _MEMBERSHIP = Path("/proc/self/cgroup")
 _CGROUPS = Path("/sys/fs/cgroup")
-_NEGLIGIBLE = 2**25
 
 
 def usable_cores() -> int:
@@ -22,18 +21,6 @@ def usable_cores() -> int:
         if len(quota) == 2:
             bounds.append(math.ceil(quota[0] / quota[1]))
     return max(1, min(bounds))
-
-
-def require_memory(needed: float, what: str, advice: str) -> None:
-    """Refuse now if `what` needs more bytes, beyond those already in use, than are free."""
-    if needed < _NEGLIGIBLE:
-        return
-    free, bound = free_memory()
-    if needed > free:
-        raise MemoryShortage(
-            f"{what} needs about {_size(needed)} of memory, but only {_size(max(free, 0))} is free "
-            f"{bound}. {advice}"
-        )
 
 
 def release_memory() -> None:
@@ -109,5 +96,5 @@ def _numbers(text: str) -> list[int]:
     return [int(word) for word in text.split() if word.isdecimal()]
 
 
-def _size(size: float) -> str:
+def size_in_words(size: float) -> str:
     return f"{size / 1e9:,.1f} GB" if size >= 1e9 else f"{size / 1e6:.0f} MB"

@@ -9,17 +9,19 @@ from numbers import Integral
 from typing import Any, TypeVar
 
 from akmvar.cautions import Caution
-from akmvar.errors import ConvergenceError, InputError
+from akmvar.errors import ConvergenceError, InputError, MemoryShortage
 from akmvar.runtime.checkpoint import Checkpoint
 from akmvar.runtime.cluster import Cluster
 from akmvar.runtime.libraries import LIBRARIES
-from akmvar.runtime.machine import usable_cores
+from akmvar.runtime.machine import free_memory, size_in_words, usable_cores
+from akmvar.runtime.paging import Pager
 from akmvar.runtime.progress import Display
 from akmvar_solvers.errors import SolverError
 
 Value = TypeVar("Value")
 
 MAX_THREADS = 1024
+_NEGLIGIBLE = 2**25  # bytes
 
 
 @dataclass(frozen=True)
@@ -29,6 +31,7 @@ class Run:
     cluster: Cluster | None = None
     checkpoint: Checkpoint | None = None
     force: bool = False
+    pager: Pager | None = None
     cautions: list[Caution] = field(default_factory=list)
 
 
@@ -45,6 +48,8 @@ def session(
     scheduler: Any = None,
     checkpoint: str | os.PathLike[str] | None = None,
     force: bool = False,
+    memory: str | float | None = None,
+    scratch: str | os.PathLike[str] | None = None,
 ) -> Iterator[list[Caution]]:
     """Give the enclosed work its resources, and yield the list to which it adds its warnings.
 
@@ -55,7 +60,10 @@ def session(
         scheduler: The address of a Dask scheduler, or a `Client`, on which `map_tasks` runs.
         checkpoint: A folder in which `map_tasks` keeps results. See `bind_checkpoint`.
         force: Go on where work would be refused as too long.
+        memory, scratch: A cap on resident memory, and the folder for the arrays beyond it.
     """
+    if scratch is not None and memory is None:
+        raise InputError("scratch is used only with memory, such as --memory 2GB.")
     with ExitStack() as stack:
         run = _run.get() or Run(usable_cores(), stack.enter_context(closing(Display())))
         run = replace(run, force=run.force or bool(force), cautions=[])
@@ -65,6 +73,9 @@ def session(
             run = replace(run, cluster=stack.enter_context(closing(Cluster(scheduler))))
         if checkpoint is not None:
             run = replace(run, checkpoint=Checkpoint(checkpoint))
+        if memory is not None:
+            run = replace(run, pager=(pager := Pager(memory, scratch)))
+            stack.enter_context(pager.managed())
         stack.enter_context(LIBRARIES.managed())
         stack.callback(_run.reset, _run.set(run))
         try:
@@ -88,6 +99,8 @@ def as_task(function: Callable[..., Value], threads: int = 1) -> Callable[..., V
 
     def task(*arguments: Any) -> Value:
         _run.set(run)
+        if run.pager:
+            run.pager.adopt()
         return function(*arguments)
 
     return lambda *arguments: Context().run(task, *arguments)
@@ -108,6 +121,19 @@ def stage(label: str, total: int | None = None) -> Iterator[Callable[[int], None
 def warn(code: str, template: str, **fields: Any) -> None:
     """Add a `Caution` to the run's, which its result records and raises."""
     current_run().cautions.append(Caution.of(code, template, **fields))
+
+
+def require_memory(needed: float, what: str, advice: str) -> None:
+    """Refuse now if `what` needs more bytes, beyond those already in use, than are free."""
+    if needed < _NEGLIGIBLE:
+        return
+    pager = current_run().pager
+    free, bound = pager.free_space() if pager else free_memory()
+    if needed > free:
+        raise MemoryShortage(
+            f"{what} needs about {size_in_words(needed)} of memory, but only "
+            f"{size_in_words(max(free, 0))} is free {bound}. {advice}"
+        )
 
 
 def refuse_unless_forced(problem: str, advice: str) -> None:

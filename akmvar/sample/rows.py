@@ -83,13 +83,22 @@ def usable_rows(
     needs: Sequence[Need],
     tally: Tally,
     finish: Callable[[Batch, list[Any], np.ndarray], _Part],
-    labels: Sequence[str] = (),
-    as_is: Sequence[str] = (),
 ) -> Iterator[_Part]:
-    """Stream the source, count its faulty rows in `tally`, and refuse it if no others are left.
+    """`screened_rows`, which refuses the source if it has only faulty rows."""
+    yield from screened_rows(source, needs, tally, finish)
+    tally.require_rows()
 
-    `finish` runs on any thread. It is given a batch, which also holds `labels` and `as_is`, the
-    values of each need in all its rows, and a mask of the rows that have no fault.
+
+def screened_rows(
+    source: Source,
+    needs: Sequence[Need],
+    tally: Tally,
+    finish: Callable[[Batch, list[Any], np.ndarray], _Part],
+) -> Iterator[_Part]:
+    """Stream the source, and count its faulty rows in `tally`.
+
+    `finish` runs on any thread. It is given a batch, the values of each need in all its rows, and
+    a mask of the rows that have no fault.
     """
 
     def screen(batch: Batch) -> tuple[int, Counter[str], _Part]:
@@ -101,9 +110,8 @@ def usable_rows(
             usable &= ~faulty
         return batch.rows, dropped, finish(batch, values, usable)
 
-    columns = [*as_is, *(column for need in needs for column in need.columns)]
-    for rows, dropped, part in parallel(screen, source.batches(labels, as_is=columns)):
+    columns = [column for need in needs for column in need.columns]
+    for rows, dropped, part in parallel(screen, source.batches(as_is=columns)):
         tally.rows_read += rows
         tally.counts.update(dropped)
         yield part
-    tally.require_rows()

@@ -67,6 +67,17 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     return compiled
 
 
+def callback(signature: Any) -> Callable[[Callable[..., Any]], Any]:
+    """A function for C to call, at its `address`. It is compiled at once."""
+
+    def compiled(function: Callable[..., Any]) -> Any:
+        with suppress(Exception):  # no cache can be written, or it is damaged
+            return numba.cfunc(signature, cache=True)(function)
+        return numba.cfunc(signature)(function)
+
+    return compiled
+
+
 def intrinsic(definition: Callable[..., Any]) -> Any:
     """A function for use inside kernels, written as a typing rule and the LLVM that it emits."""
     return numba.extending.intrinsic(definition)

@@ -15,7 +15,9 @@ pytestmark = pytest.mark.usefixtures("small_batches")
 
 
 def read(data, outcomes=("y",), **options):
-    return read_panel(open_source(data), "worker", "firm", outcomes, **options)
+    return read_panel(
+        open_source(data), "worker", "firm", outcomes, **{"keep_rows": True} | options
+    )
 
 
 def row_matches(panel):
@@ -83,13 +85,16 @@ def test_match_moments_equal_their_definitions(columns, weighted):
 
 
 @pytest.mark.parametrize("text", [False, True])
-def test_order_of_rows_batches_and_threads_change_nothing(columns, text):
+def test_order_of_rows_partitions_and_threads_change_nothing(columns, text, monkeypatch):
     if text:
         columns = {**columns, "worker": np.char.add("worker no. ", columns["worker"].astype(str))}
     order = np.random.default_rng(0).permutation(len(columns["y"]))
-    plain = read(columns)
+    plain = read(columns, ["y", "y_controls"], weights="age")
+    monkeypatch.setattr("akmvar.sample.panel.reading._FEWEST_UNMERGED", 500)
+    monkeypatch.setattr("akmvar.sample.panel.partitions._ROWS_TO_A_PARTITION", 1)
     with session(threads=2):
-        other = read({k: v[order] for k, v in columns.items()}, keep_rows=True)
+        other = read({k: v[order] for k, v in columns.items()}, ["y", "y_controls"], weights="age")
+    assert_allclose(other.within, plain.within, atol=1e-12)
     assert other.dropped == plain.dropped
     assert other.worker_labels == plain.worker_labels
     assert_array_equal(other.firm, plain.firm)
@@ -107,6 +112,22 @@ def test_ids_at_both_ends_of_64_bits_stay_distinct_and_sorted(columns):
     worker = columns["worker"]
     wide = np.where(worker < 700, np.iinfo(np.int64).min + worker, 2**63 - 1501 + worker)
     assert_array_equal(read({**columns, "worker": wide}).mean, read(columns).mean)
+
+
+def test_a_placeholder_id_with_many_jobs_is_sorted_like_any_other():
+    rng = np.random.default_rng(0)
+    worker, firm = rng.integers(3, size=5000), rng.integers(300, size=5000)
+    panel = read({"worker": worker, "firm": firm, "y": firm + 1000.0 * worker})
+    assert_array_equal(panel.mean[:, 0], np.unique(firm + 1000.0 * worker))
+
+
+def test_labels_that_share_a_key_stay_apart(columns):
+    """A fraction's key is its bits, which some whole number equals."""
+    twins = np.array([0.5, float(np.float64(0.5).view(np.int64))])
+    ids = {
+        k: np.where(columns[k] < 2, twins[columns[k] % 2], columns[k]) for k in ("worker", "firm")
+    }
+    assert_array_equal(np.sort(read(columns | ids).count), np.sort(read(columns).count))
 
 
 def test_similar_labels_get_distinct_keys():
@@ -175,6 +196,7 @@ def test_an_empty_sample_says_what_each_step_left(worker, firm, y, message):
 def test_a_panel_that_outgrows_the_memory_is_refused_while_it_is_read(monkeypatch):
     monkeypatch.setenv("AKMVAR_MEMORY_GB", "0.01")
     monkeypatch.setattr("akmvar.sample.panel.reading._BYTES_PER_MATCH", 10**7)
+    monkeypatch.setattr("akmvar.sample.panel.reading._FEWEST_UNMERGED", 100)
     rows = np.arange(1000)
     with pytest.raises(akmvar.InputError, match="400 matches in the first 400 rows needs"):
         read({"worker": rows // 2, "firm": rows % 7, "y": rows * 1.0})

@@ -2,9 +2,12 @@
 
 import os
 from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
 from typing import Any, Literal
 
 from akmvar.arguments import checked
+from akmvar.cautions import Caution
 from akmvar.commands.decompose import two_way
 from akmvar.commands.decompose.components import DEFAULT_KINDS
 from akmvar.commands.decompose.export import check_export
@@ -14,6 +17,7 @@ from akmvar.engine.plan import Plan, kinds_named
 from akmvar.errors import InputError, MemoryShortage
 from akmvar.result import Result, conclude
 from akmvar.runtime import current_run, session
+from akmvar.runtime.hosting import can_host, hosted
 from akmvar.sample.opening import open_rows
 
 
@@ -52,6 +56,8 @@ def decompose(
     threads: int | None = None,
     scheduler: Any = None,
     checkpoint: str | os.PathLike[str] | None = None,
+    memory: str | float | None = None,
+    scratch: str | os.PathLike[str] | None = None,
 ) -> Result:
     """Split an outcome's variance into workers, firms and sorting, free of limited-mobility bias.
 
@@ -96,6 +102,8 @@ def decompose(
         threads: By default, every core that the process may use.
         scheduler: The address of a Dask scheduler, or a `Client`.
         checkpoint: A folder from which an interrupted run resumes. It holds confidential data.
+        memory: A cap on the process's resident memory, such as "2GB". Linux only.
+        scratch: A folder on disk for the arrays beyond that cap. By default, the temporary one.
 
     Returns:
         A result that prints as a table, and whose `to_dict()` is the command's JSON.
@@ -107,13 +115,28 @@ def decompose(
         *(spelling(cluster), convention, solver, factors, controls_fit, bool(between)),
         *(None if text is None else str(text) for text in (split, zero_premium, time)),
     )
-    with session(threads, scheduler, checkpoint, force) as cautions:
-        source = open_rows(data, where, table, locals())
+    with session(threads, scheduler, force=force) as cautions:
+        source = open_rows(data, where, table)
         job = Job(source, settings, plan, effects, effects_format, default_se=kinds is None)
         if effects is not None:
             check_export(effects, effects_format, source, job.factors.names)
+        resources = {"checkpoint": checkpoint, "memory": memory, "scratch": scratch}
+        if can_host(source.portable_paths, [effects, checkpoint]):
+            job = replace(job, folder=effects and os.path.abspath(effects))
+            resources["checkpoint"] = checkpoint and os.path.abspath(checkpoint)
+            record, found = hosted(partial(_with_cautions, job, resources), threads, force)
+        else:
+            record, found = _with_cautions(job, resources)
+    return conclude("decompose", record, [*found[0], *cautions, *found[1]], table)
+
+
+def _with_cautions(
+    job: Job, resources: dict[str, Any]
+) -> tuple[dict[str, object], tuple[list[Caution], list[Caution]]]:
+    """The record, and the warnings about the source and about the rest."""
+    with session(**resources) as cautions:
         record = _run(job)
-    return conclude("decompose", record, [*source.cautions, *cautions], table)
+    return record, (job.source.cautions, cautions)
 
 
 def _run(job: Job) -> dict[str, object]:

@@ -30,5 +30,5 @@ def check_budget(
     require_memory(
         needed,
         f"The correction for {layout.clusters:,} clusters",
-        "Use fewer threads, or --se none, or split the panel by period or region.",
+        "Spill to disk with --memory, or use fewer threads, or --se none.",
     )

@@ -54,6 +54,7 @@ def read(job: Job) -> Sample:
     groupings = None if settings.by is None else Groupings(source, settings.by)
     terms = None if settings.project is None else Terms(settings.project, source)
     columns = [] if cluster in LEVELS else [Factors(cluster, source)]
+    on_rows = groupings, terms, job.folder, job.periods, settings.split
     excluded = np.empty(0, np.int64)
     attempts: list[tuple[Sample, list[Caution]]] = []  # the first, and the latest
     while True:
@@ -62,7 +63,7 @@ def read(job: Job) -> Sample:
                 *(source, job.worker[0], job.firm[0], outcomes, settings.log, settings.weights),
                 *(settings.controls, job.absorbed),
                 required=[*columns, *[need_others(excluded, NOT_LEFT_OUT)] * bool(attempts)],
-                keep_rows=bool(groupings or terms or job.folder) or cluster not in LEVELS[:2],
+                keep_rows=any(on_rows) or cluster not in LEVELS[:2],
                 solver=settings.solver,
             )
         panel = panel.after(attempts[0][0].clustering.fit.panel.stages if attempts else None)

@@ -10,9 +10,9 @@ import pyarrow as pa
 from akmvar.errors import InputError
 from akmvar.io import Batch, Source
 from akmvar.sample import reasons
-from akmvar.sample.panel.keys import Keys, keys_of, take
-from akmvar.sample.panel.matches import MatchNumbers
-from akmvar.sample.rows import Faults, Need, need_label, usable_rows
+from akmvar.sample.panel.keys import keys_of, take
+from akmvar.sample.panel.partitions import Partitioned, split
+from akmvar.sample.rows import Faults, Need, need_label, screened_rows
 
 
 @dataclass
@@ -54,39 +54,36 @@ class PanelColumns:
                 np.log(outcomes, out=outcomes)
         return Chunk(batch, outcomes, np.array(numbers[-1]) if self.weights else None)
 
-    def numbered(
-        self,
-        matches: MatchNumbers,
-        tally: reasons.Tally,
-        labels: Sequence[str] = (),
-        as_is: Sequence[str] = (),
-    ) -> Iterator[Chunk]:
-        """The chunks, with each usable row's number in `matches`, which grows as they come."""
+    def partitioned(
+        self, tally: reasons.Tally, count: int, keep_rows: bool
+    ) -> Iterator[Partitioned]:
+        """Each batch's usable rows, in so many partitions."""
+
+        def finish(batch: Batch, values: list[Any], usable: np.ndarray) -> Partitioned:
+            rows, chunk = np.flatnonzero(usable), self.chunk(batch, values[2])
+            workers, firms = (
+                keys_of(labels if len(rows) == batch.rows else take(labels, rows))
+                for labels in values[:2]
+            )
+            found = split((workers, firms), chunk.outcomes, chunk.weights, rows, batch.start, count)
+            return Partitioned(found[0], [found[1]] * keep_rows)
+
         needs = [
             need_label(self.worker, "worker"),
             need_label(self.firm, "firm"),
             Need(self.numbers, lambda batch: [*map(batch.as_numbers, self.numbers)], self.faults),
             *self.needs,
         ]
-        for chunk, usable, ids in usable_rows(
-            self.source, needs, tally, self._with_keys, labels, as_is
-        ):
-            if usable.all():
-                chunk.match = matches.add(*ids)
-            else:
-                chunk.match = np.full(len(usable), -1, np.int32)
-                if ids:
-                    chunk.match[usable] = matches.add(*ids)
-            yield chunk
+        return screened_rows(self.source, needs, tally, finish)
 
-    def _with_keys(
-        self, batch: Batch, values: list[Any], usable: np.ndarray
-    ) -> tuple[Chunk, np.ndarray, list[tuple[pa.Array, Keys]]]:
-        ids = values[:2]
-        if not usable.all():
-            ids = [take(labels, np.flatnonzero(usable)) for labels in ids]
-        keyed = [(labels, keys_of(labels)) for labels in ids if len(labels)]
-        return self.chunk(batch, values[2]), usable, keyed
+    def labels_at(self, column: str, rows: np.ndarray) -> pa.Array:
+        """A column's labels in these rows of the source, which is read again."""
+        order = np.argsort(rows)
+        rising, parts = rows[order], []
+        for batch in self.source.batches([column]):
+            own = slice(*np.searchsorted(rising, [batch.start, batch.start + batch.rows]))
+            parts.append(take(batch.labels[column], rising[own] - batch.start))
+        return take(pa.concat_arrays(parts), np.argsort(order))
 
     def faults(self, numbers: list[np.ndarray]) -> Faults:
         for outcome in numbers[: len(self.outcomes)]:

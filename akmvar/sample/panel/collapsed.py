@@ -11,10 +11,8 @@ import pyarrow as pa
 from akmvar.io import Batch
 from akmvar.runtime import parallel
 from akmvar.sample.panel.chunks import Chunk, PanelColumns
-from akmvar.sample.panel.matches import MatchNumbers
 from akmvar.sample.panel.moments import Moments
 from akmvar.sample.panel.stages import Stages, continued
-from akmvar.sample.reasons import Tally
 
 
 class Index(Protocol):
@@ -53,13 +51,12 @@ class Panel:
     weight: np.ndarray  # (matches,) the sum of the rows' weights; the count if there are none
     mean: np.ndarray  # (matches, outcomes), weighted
     within: np.ndarray  # (matches, outcomes, outcomes): sum of w d d', d = y - the match's mean
-    worker_labels: pa.Array
-    firm_labels: pa.Array
+    worker_rows: np.ndarray  # (workers,) uint32: a row of the source that has each one's label
+    firm_rows: np.ndarray
     dropped: dict[str, int]  # rows by reason, in the order of the steps
     rows_read: int
     origin: PanelColumns
     row_match: np.ndarray | None  # (rows_read,) each row's match or -1, if rows were kept
-    first_seen: np.ndarray | None  # else, the match or -1 of each pair as the source first has it
     stages: Stages  # before any index is subtracted
     subtracted: Index | None = None
 
@@ -70,6 +67,14 @@ class Panel:
     @property
     def matches(self) -> int:
         return len(self.firm)
+
+    @cached_property
+    def worker_labels(self) -> pa.Array:
+        return self.origin.labels_at(self.origin.worker, self.worker_rows)
+
+    @cached_property
+    def firm_labels(self) -> pa.Array:
+        return self.origin.labels_at(self.origin.firm, self.firm_rows)
 
     @cached_property
     def rows(self) -> int:
@@ -111,7 +116,10 @@ class Panel:
         return self.row_match[batch.start : batch.start + batch.rows] >= 0
 
     def stream(self, labels: Sequence[str] = (), as_is: Sequence[str] = ()) -> Iterator[Chunk]:
-        """Read the source again, with each row's match, outcomes and weight, and these columns."""
+        """Read the source again, with each row's match, outcomes and weight, and these columns.
+
+        It needs a panel that kept its rows.
+        """
         index = self.subtracted
         if index is None:
             return self._raw_chunks(labels, as_is)
@@ -137,7 +145,7 @@ class Panel:
     def minus(self, index: Index) -> "Panel":
         """The same sample, with `index` subtracted from the outcomes."""
         panel = replace(self, subtracted=index)
-        moments = Moments(self.mean.shape[1], self.matches)
+        moments = Moments.empty(self.mean.shape[1], self.matches)
         for chunk in panel.stream():
             moments.add(chunk.match, chunk.outcomes, chunk.weights)
         *_, mean, within = moments.select(np.arange(self.matches))
@@ -145,15 +153,8 @@ class Panel:
 
     def _raw_chunks(self, labels: Sequence[str], as_is: Sequence[str]) -> Iterator[Chunk]:
         origin = self.origin
-        if self.row_match is not None:
-            for batch in origin.source.batches(labels, origin.numbers, as_is):
-                chunk = origin.chunk(batch, [batch.numbers[name] for name in origin.numbers])
-                chunk.match = self.row_match[batch.start : batch.start + batch.rows]
-                yield chunk
-        else:
-            assert self.first_seen is not None
-            for chunk in origin.numbered(
-                MatchNumbers(len(self.first_seen)), Tally(), labels, as_is
-            ):
-                chunk.match = self.first_seen[chunk.match]
-                yield chunk
+        assert self.row_match is not None
+        for batch in origin.source.batches(labels, origin.numbers, as_is):
+            chunk = origin.chunk(batch, [batch.numbers[name] for name in origin.numbers])
+            chunk.match = self.row_match[batch.start : batch.start + batch.rows]
+            yield chunk

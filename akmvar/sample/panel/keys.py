@@ -1,4 +1,4 @@
-"""Labels of any type as pairs of integers, and a hash table that numbers such pairs."""
+"""Labels of any type as pairs of integers, which can be sorted, or numbered in a hash table."""
 
 from typing import NamedTuple
 
@@ -53,14 +53,48 @@ def take(labels: pa.Array, positions: np.ndarray) -> pa.Array:
     return labels.take(from_numpy(positions))
 
 
+def sorted_keys(keys: Keys) -> tuple[np.ndarray, np.ndarray]:
+    """A stable order by key and then tag, and where the sorted labels change."""
+    order, new = _sort(keys.key)
+    if keys.tag.any() and (changes(keys.tag.take(order)) & ~new).any():
+        order = np.lexsort((keys.tag, keys.key)).astype(np.int32)
+        new |= changes(keys.tag.take(order))
+    return order, new
+
+
+def _sort(key: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The order of the keys, and where the sorted keys change.
+
+    Sorting each key's leading bits with its position packed below is far faster than `argsort`.
+    """
+    position_bits = len(key).bit_length()
+    packed = (key - key.min()).view(np.uint64)
+    lost_bits = max(int(packed.max()).bit_length() + position_bits - 64, 0)
+    packed >>= np.uint64(lost_bits)
+    packed <<= np.uint64(position_bits)
+    packed |= np.arange(len(key), dtype=np.uint32)
+    packed.sort()
+    order = packed.astype(np.int32) & np.int32(2**position_bits - 1)
+    if not lost_bits:
+        packed >>= np.uint64(position_bits)
+        return order, changes(packed)
+    del packed
+    key = key[order]
+    finish = np.argsort(key, kind="stable")  # quick, as they are nearly sorted
+    return order[finish], changes(key[finish])
+
+
+def changes(values: np.ndarray) -> np.ndarray:
+    return np.append(True, values[1:] != values[:-1])
+
+
 class Numbering:
     """Gives keys the numbers 0, 1, 2, ... in the order in which they are first seen."""
 
-    def __init__(self, expected: int = 0) -> None:
+    def __init__(self) -> None:
         self.size = 0
         # A slot is (key, tag << 32 | number + 1), or zeros while it is free.
         self._slots = np.zeros((16, 2), np.int64)
-        self._reserve(expected)
 
     def add(self, keys: Keys) -> tuple[np.ndarray, np.ndarray]:
         """Each row's number, and the rows at which a new key first appears."""
@@ -83,7 +117,7 @@ def _shift(slots: np.ndarray) -> np.uint64:
 
 
 @kernel
-def _home(key: int, shift: np.uint64) -> int:
+def home(key: int, shift: np.uint64) -> int:
     """The slot at which the search for a key starts."""
     mixed = np.uint64(key) * _MIXER
     return int(np.int64(((mixed ^ (mixed >> np.uint64(32))) * _GOLDEN) >> shift))
@@ -102,11 +136,11 @@ def _insert(
     added, last = 0, len(slots) - 1
     for row in range(len(key)):
         if row + _AHEAD < len(key):
-            prefetch(slots, _home(key[row + _AHEAD], shift))
+            prefetch(slots, home(key[row + _AHEAD], shift))
         if row and key[row] == key[row - 1] and tag[row] == tag[row - 1]:
             numbers[row] = numbers[row - 1]
             continue
-        slot = _home(key[row], shift)
+        slot = home(key[row], shift)
         while slots[slot, 1] and (slots[slot, 0] != key[row] or slots[slot, 1] >> 32 != tag[row]):
             slot = (slot + 1) & last
         if not slots[slot, 1]:
@@ -123,7 +157,7 @@ def _move(old: np.ndarray, slots: np.ndarray, shift: np.uint64) -> None:
     last = len(slots) - 1
     for entry in range(len(old)):
         if old[entry, 1]:
-            slot = _home(old[entry, 0], shift)
+            slot = home(old[entry, 0], shift)
             while slots[slot, 1]:
                 slot = (slot + 1) & last
             slots[slot, 0] = old[entry, 0]

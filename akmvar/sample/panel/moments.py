@@ -1,5 +1,7 @@
 """Sums over each match's rows, in a form that a large mean does not spoil."""
 
+import math
+
 import numpy as np
 
 from akmvar.runtime import parallel
@@ -14,29 +16,26 @@ _UNWEIGHTED = np.empty(0)
 class Moments:
     """Each match's count, weight, mean and co-moments, updated row by row (Welford)."""
 
-    def __init__(self, outcomes: int, matches: int) -> None:
-        self._outcomes = outcomes
-        # One row for each match, so that a shuffled panel costs one cache miss a row.
-        self._table = np.zeros((matches, 2 + outcomes + outcomes**2))
+    def __init__(self, table: np.ndarray) -> None:
+        self.table = table  # a row for each match, so that a shuffled row costs one cache miss
 
-    def reserve(self, matches: int) -> None:
-        table = np.zeros((matches, self._table.shape[1]))  # untouched pages take no memory
-        table[: len(self._table)] = self._table
-        self._table = table
+    @classmethod
+    def empty(cls, outcomes: int, matches: int) -> "Moments":
+        return cls(np.zeros((matches, 2 + outcomes + outcomes**2)))
 
     def add(self, match: np.ndarray, outcomes: np.ndarray, weights: np.ndarray | None) -> None:
         weights = _UNWEIGHTED if weights is None else weights
-        _update(self._table, match, np.ascontiguousarray(outcomes), weights)
+        _update(self.table, match, np.ascontiguousarray(outcomes), weights)
 
     def select(self, matches: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """The `Panel` fields count, weight, mean and within, for these matches."""
-        size, length = self._outcomes, len(matches)
+        size, length = math.isqrt(self.table.shape[1] - 2), len(matches)
         count, weight = np.empty(length, np.int32), np.empty(length)
         mean, within = np.empty((length, size)), np.empty((length, size, size))
 
         def fill(start: int) -> None:
             part = slice(start, start + _BLOCK)
-            table = self._table.take(matches[part], axis=0)
+            table = self.table.take(matches[part], axis=0)
             count[part], weight[part], mean[part] = table[:, 0], table[:, 1], table[:, 2 : 2 + size]
             within[part] = table[:, 2 + size :].reshape(-1, size, size)
 
@@ -44,7 +43,23 @@ class Moments:
         return count, weight, mean, within
 
     def counts(self, matches: np.ndarray) -> np.ndarray:
-        return self._table[: matches.max() + 1, 0].astype(np.int32)[matches]
+        return self.table[:, 0].astype(np.int32).take(matches)
+
+
+@kernel
+def absorb(table: np.ndarray, g: int, others: np.ndarray, h: int) -> None:
+    """Add the rows behind one line of a table to those behind another (Chan, Golub and LeVeque)."""
+    before, weight = table[g, 1], others[h, 1]
+    size, share = int(np.sqrt(table.shape[1] - 2)), weight / (before + weight)
+    table[g, 0] += others[h, 0]
+    table[g, 1] = before + weight
+    for j in range(size):
+        scaled = before * share * (others[h, 2 + j] - table[g, 2 + j])
+        for k in range(size):
+            cell = 2 + size * (j + 1) + k
+            table[g, cell] += others[h, cell] + scaled * (others[h, 2 + k] - table[g, 2 + k])
+    for j in range(size):
+        table[g, 2 + j] += share * (others[h, 2 + j] - table[g, 2 + j])
 
 
 @kernel

@@ -1,6 +1,8 @@
 """Read a panel: collapse its rows to matches, and keep the leave-out connected set."""
 
 from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -8,12 +10,22 @@ import pyarrow as pa
 
 from akmvar.errors import InputError
 from akmvar.io import Source
-from akmvar.runtime import release_memory, require_memory, stage
+from akmvar.runtime import current_run, parallel, release_memory, require_memory, stage
+from akmvar.runtime.cluster import Cluster
 from akmvar.sample.panel.chunks import PanelColumns
 from akmvar.sample.panel.collapsed import Panel
-from akmvar.sample.panel.keys import take
-from akmvar.sample.panel.matches import MatchNumbers, run_offsets
+from akmvar.sample.panel.matches import ordered, run_offsets
 from akmvar.sample.panel.moments import Moments
+from akmvar.sample.panel.partitions import (
+    ROW,
+    Partitioned,
+    Spells,
+    combined,
+    joined,
+    merged,
+    partitions_for,
+    placed,
+)
 from akmvar.sample.panel.selection import leave_out_set
 from akmvar.sample.panel.stages import MatchSums, stages_of
 from akmvar.sample.reasons import Tally
@@ -22,8 +34,8 @@ from akmvar.sample.rows import Need, need_sets
 if TYPE_CHECKING:
     from akmvar.formula.terms import Factors
 
-_BYTES_PER_MATCH = 80  # the least that is still to come, for tables to grow or to be sorted
-_LARGEST_GUESS = 3_000_000  # matches for which room is made before any is seen
+_BYTES_PER_MATCH = 80  # the least that is still to come, for matches to be merged and sorted
+_FEWEST_UNMERGED = 2**22  # spells
 
 
 def read_panel(
@@ -39,7 +51,7 @@ def read_panel(
     """Stream the source once, and return the matches of its leave-out connected set.
 
     A row is dropped if it lacks an id, an outcome, a weight, or anything that is `required`.
-    `keep_rows` spends four bytes a row so that `Panel.stream` need not read the ids again.
+    `keep_rows` spends four bytes a row on each row's match, for `Panel.stream`.
     """
     rows = PanelColumns(
         source,
@@ -52,56 +64,96 @@ def read_panel(
     )
     if rows.worker == rows.firm:
         raise InputError(f"The worker and the firm are the same column, '{rows.worker}'.")
-    expected = min((source.rows or 0) * 3 // 10, _LARGEST_GUESS)
-    matches, moments, tally = MatchNumbers(expected), Moments(len(outcomes), expected), Tally()
-    row_matches = []
-    with stage("Reading rows", source.rows) as advance:
-        for chunk in rows.numbered(matches, tally):
-            if len(matches) > expected:
-                expected = 2 * len(matches)
-                _check_memory(len(matches), tally.rows_read)
-                moments.reserve(expected)
-            moments.add(chunk.match, chunk.outcomes, chunk.weights)
-            if keep_rows or weights is not None:
-                row_matches.append(chunk.match)
-            advance(chunk.batch.rows)
+    keep_rows, tally = keep_rows or weights is not None, Tally()
+    count, cluster = partitions_for(source.rows), current_run().cluster
+    source.prepare([rows.worker, rows.firm, *rows.numbers])
+    sections = source.sections() if cluster and source.portable_paths else []
+    if cluster and len(sections) > 1 and cluster.sees(source.paths):
+        matches = _shuffled(cluster, rows, sections, tally, count, keep_rows)
+    else:
+        matches = _collapsed(rows, tally, count, keep_rows)
+    tally.require_rows()
     with stage("Finding the leave-out connected set"):
-        panel = _select(rows, matches, moments, tally, row_matches)
-    del matches, moments, row_matches, chunk
+        panel = _select(rows, matches, tally)
     pa.default_memory_pool().release_unused()
     release_memory()
     _refuse_constant_outcomes(panel, tally)
     return panel
 
 
+def _collapsed(rows: PanelColumns, tally: Tally, count: int, keep_rows: bool) -> Partitioned:
+    """Spells are merged whenever they have doubled, so that memory follows the matches."""
+    parts, spells, room, seen = [], 0, _FEWEST_UNMERGED, 0
+    with stage("Reading rows", rows.source.rows) as advance:
+        for part in rows.partitioned(tally, count, keep_rows):
+            parts.append(part)
+            if (spells := spells + part.spells) > room:
+                parts = [combined(parts)]
+                _check_memory(spells := parts[0].spells, tally.rows_read)
+                room = spells + max(spells, _FEWEST_UNMERGED)
+            advance(tally.rows_read - seen)
+            seen = tally.rows_read
+    return combined(parts) if parts else Partitioned([], [])
+
+
+def _shuffled(
+    cluster: Cluster,
+    rows: PanelColumns,
+    sections: list[Source],
+    tally: Tally,
+    count: int,
+    keep_rows: bool,
+) -> Partitioned:
+    """The same, with each section read, and each partition merged, by any of Dask's workers."""
+    read = partial(_read_section, count=count, keep_rows=keep_rows)
+    with stage("Reading rows on the cluster"):
+        parts, results = cluster.shuffle(
+            read, merged, [replace(rows, source=s) for s in sections], count
+        )
+    sizes, places, tallies, findings = zip(*parts, strict=True)
+    for own, found in zip(tallies, findings, strict=True):
+        tally.rows_read += own.rows_read
+        tally.counts.update(own.counts)
+        rows.source.learn(found)
+    return placed(sizes, places, results)
+
+
+def _read_section(rows: PanelColumns, count: int, keep_rows: bool) -> tuple[list[Spells], tuple]:
+    partitions, places = _collapsed(rows, tally := Tally(), count, keep_rows)
+    return partitions, (
+        [len(own.keys) for own in partitions],
+        places,
+        tally,
+        rows.source.findings(),
+    )
+
+
 def _check_memory(matches: int, rows: int) -> None:
     require_memory(
         _BYTES_PER_MATCH * matches,
         f"Going on from the {matches:,} matches in the first {rows:,} rows",
-        "Split the panel by period or region.",
+        "Spill to disk with --memory, or split the panel by period or region.",
     )
 
 
-def _select(
-    rows: PanelColumns,
-    matches: MatchNumbers,
-    moments: Moments,
-    tally: Tally,
-    row_matches: list[np.ndarray],
-) -> Panel:
-    order, worker, firm, mover_matches, worker_labels, firm_labels = matches.finish()
+def _select(rows: PanelColumns, matches: Partitioned, tally: Tally) -> Panel:
+    """It empties `matches`, whose memory is needed."""
+    spells = joined(matches.partitions)
+    matches.partitions.clear()
+    order, worker, firm, mover_matches, firm_numbers = ordered(spells)
+    moments, seen_at = Moments(spells.moments), spells.marks[:, ROW].astype(np.uint32)
+    del spells
     keep, connected = leave_out_set(worker, firm, moments.counts(order), mover_matches, tally)
     lost = np.flatnonzero(~keep)
     pruned = MatchSums(worker[lost], firm[lost], *moments.select(order[lost]))
 
-    first_seen = np.full(len(order) + 1, -1, np.int32)  # the last entry serves unusable rows
     order, worker, firm = order[keep], worker[keep], firm[keep]
-    first_seen[order] = np.arange(len(order), dtype=np.int32)
     offsets = run_offsets(worker)
-    present = np.zeros(len(firm_labels), bool)
+    present = np.zeros(len(firm_numbers), bool)
     present[firm] = True
-    row_match = _renumber(row_matches, first_seen, tally.rows_read) if row_matches else None
+    row_match = _renumber(matches.places, order, len(keep)) if matches.places else None
     count, weight, mean, within = moments.select(order)
+    del moments
     movers = int(np.searchsorted(offsets, np.count_nonzero(keep[:mover_matches])))
     kept = MatchSums(worker, firm, count, weight, mean, within)
     return Panel(
@@ -113,23 +165,25 @@ def _select(
         weight=weight,
         mean=mean,
         within=within,
-        worker_labels=take(worker_labels, order[offsets[:-1]]),
-        firm_labels=take(firm_labels, np.flatnonzero(present)),
+        worker_rows=seen_at.take(order.take(offsets[:-1])),
+        firm_rows=seen_at[firm_numbers[present]],
         dropped=tally.dropped,
         rows_read=tally.rows_read,
         origin=rows,
         row_match=row_match,
-        first_seen=None if row_matches else first_seen,
         stages=stages_of(kept, len(offsets) - 1, movers, present, pruned, connected),
     )
 
 
-def _renumber(parts: list[np.ndarray], new: np.ndarray, rows: int) -> np.ndarray:
-    """`new[concatenate(parts)]`, with no temporary of that size."""
-    result, start = np.empty(rows, np.int32), 0
-    for part in parts:
-        result[start : start + len(part)] = new[part]
-        start += len(part)
+def _renumber(places: list[np.ndarray], kept: np.ndarray, matches: int) -> np.ndarray:
+    """Each row's position in `kept`, or -1. It empties `places`."""
+    new = np.full(matches + 1, -1, np.int32)  # the last entry serves unusable rows
+    new[kept] = np.arange(len(kept), dtype=np.int32)
+    ends = np.cumsum([len(place) for place in places])
+    result = np.empty(ends[-1], np.int32)
+    pieces = zip(places, np.split(result, ends[:-1]), strict=True)
+    list(parallel(lambda piece: new.take(piece[0], out=piece[1], mode="wrap"), pieces))
+    places.clear()
     return result
 
 
