@@ -6,9 +6,11 @@ from collections.abc import Callable
 import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
-from matplotlib.ticker import PercentFormatter
+from matplotlib.ticker import MaxNLocator
 
+from akmvar.report.cells import percent
 from akmvar.report.layout import Chart, Mark
 from akmvar.report.style import COLOURS, FAINT, INK, STYLE, shortened
 
@@ -33,6 +35,11 @@ def draw(chart: Chart, new_figure: Callable[..., Figure]) -> Figure:
     return figure
 
 
+def _in_per_cent(axis: Axis) -> None:
+    axis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10]))
+    axis.set_major_formatter(lambda share, _: f"{round(100 * share, 9) + 0.0:g}%".replace("-", "−"))
+
+
 def _bars(axes: Axes, series: dict[str, list[Mark]]) -> None:
     """Shares, all on one axis that includes zero. A first series of several is the pale one."""
     places = list(dict.fromkeys(mark.place for marks in series.values() for mark in marks))
@@ -45,12 +52,12 @@ def _bars(axes: Axes, series: dict[str, list[Mark]]) -> None:
             reach = mark.reach or 0
             if reach:
                 axes.hlines(row, mark.value - reach, mark.value + reach, color=INK, linewidth=1.2)
-            end, text = (max(mark.value + reach, 0), row), f"{mark.value:.1%}".replace("-", "−")
+            end, text = (max(mark.value + reach, 0), row), percent(mark.value).replace("-", "−")
             axes.annotate(text, end, (4, 0), textcoords="offset points", va="center", fontsize=9)
     axes.set_yticks(range(len(places)), [textwrap.fill(shortened(str(p)), 16) for p in places])
     low, high = axes.get_xlim()
     axes.set(xlim=(min(low, 0), max(high, 0) + 0.12 * (high - low)), ylim=(len(places) - 0.5, -0.5))
-    axes.xaxis.set_major_formatter(PercentFormatter(1))
+    _in_per_cent(axes.xaxis)
     axes.axvline(0, color=INK, linewidth=0.8)
     axes.grid(axis="x", color=FAINT, linewidth=0.6)
     axes.figure.legend(loc="outside lower center", ncols=min(len(series), 2), frameon=False)
@@ -101,7 +108,7 @@ def _histogram(axes: Axes, series: dict[str, list[Mark]]) -> None:
     (_, bars), (name, points) = series.items()
     places, widths = [float(mark.place) for mark in bars], [mark.reach or 0 for mark in bars]
     axes.bar(places, [mark.value for mark in bars], widths, color=FAINT, edgecolor="white")
-    axes.yaxis.set_major_formatter(PercentFormatter(1, 0))
+    _in_per_cent(axes.yaxis)
     axes.ticklabel_format(axis="x", useOffset=False, useMathText=False)
     means = axes.twinx()
     means.plot([p.place for p in points], [p.value for p in points], "o-", color=COLOURS[0])

@@ -6,10 +6,12 @@ import shlex
 
 import pandas as pd
 import pytest
+from matplotlib.figure import Figure
 
 import akmvar
 from akmvar.cli import run
-from akmvar.report import page, text
+from akmvar.report import charts, page, text
+from akmvar.report.layout import Chart, Mark
 from akmvar.report.selection import selected
 from akmvar.report.views import view_of
 
@@ -92,6 +94,17 @@ def test_the_main_figure_has_shares_on_one_axis_from_zero(exhibits):
     pyplot.close("all")
     with pytest.raises(akmvar.InputError, match="between, split, event_study, symmetry, residuals"):
         result.plot("events")
+
+
+@pytest.mark.parametrize(("kind", "axis"), [("histogram", "yaxis"), ("bars", "xaxis")])
+@pytest.mark.parametrize("largest", [0.004, 0.21, 1.7])
+def test_a_tick_in_per_cent_says_where_it_stands(kind, axis, largest):
+    marks = [Mark("a", 0.0, largest, largest / 9), Mark("b", 0.0, -1e-6)]
+    axes = charts.draw(Chart("", kind, "", marks), Figure).axes[0]
+    ticks = getattr(axes, axis)
+    said = [float(label.get_text()[:-1].replace("−", "-")) for label in ticks.get_ticklabels()]
+    assert said == pytest.approx(100 * ticks.get_ticklocs())
+    assert "−0.0%" not in [label.get_text() for label in axes.texts]
 
 
 def test_the_report_withholds_small_parts_cells_and_named_firms(exhibits):
