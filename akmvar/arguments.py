@@ -19,6 +19,7 @@ _WORDS = {
     float: "a number",
     str: "text",
     Sequence: "a list of texts",
+    Mapping: "a dictionary",
     os.PathLike: "a path",
     type(None): "",
 }

@@ -34,8 +34,9 @@ def test_every_option_is_checked(name):
     arrays = [*ARRAYS.split(), "cluster" * (name == "twoway_scores")]
     for option, parameter in inspect.signature(function).parameters.items():
         flag = "bool" in str(parameter.annotation)
+        by_name = [{"a": 1}] * ("Mapping" not in str(parameter.annotation))
         for wrong in (
-            () if option in arrays else ({"a": 1}, [1.5], np.eye(2), "no" if flag else True)
+            () if option in arrays else (*by_name, [1.5], np.eye(2), "no" if flag else True)
         ):
             with pytest.raises(InputError, match=f"^{option} must be .*, not [^\n]*$"):
                 function(**REQUIRED[name] | {option: wrong})

@@ -148,7 +148,7 @@ def test_a_negative_variance_is_reported_with_no_correlation():
 
 
 def test_the_output_explains_a_small_correction():
-    text = akmvar.decompose(with_noise(all_pairs(range(3), 100))).summary().lower()
+    text = akmvar.decompose(with_noise(all_pairs(range(3), 100))).summary(verbose=True).lower()
     assert all(word in text for word in ("correction", "match", "movers per firm", "leverage"))
 
 
