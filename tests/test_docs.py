@@ -1,20 +1,23 @@
 """Every `python`, `sh` and `r` block of the README and the manual runs, in an empty folder."""
 
 import fnmatch
-import json
 import os
 import re
 import shlex
 import shutil
 import subprocess
 import sys
+from contextlib import redirect_stdout
 from pathlib import Path
 
 import pandas as pd
 import pytest
+from matplotlib import pyplot
 
 import akmvar
 from akmvar import cli
+
+pytestmark = pytest.mark.filterwarnings("ignore::akmvar.AkmvarWarning")
 
 ROOT = Path(__file__).parent.parent
 PAGES = {
@@ -29,20 +32,8 @@ SKIPPED = re.compile(
     re.MULTILINE,
 )
 
-# One process for a page, so that its Python blocks share their names.
-RUNNER = """
-import json, subprocess, sys
-names = {"__name__": "__main__"}
-blocks = json.load(sys.stdin)
-if script := "".join(code for language, _, code in blocks if language == "r"):
-    subprocess.run(["Rscript", "--vanilla", "-"], input=script, text=True, check=True)
-for language, place, code in blocks:
-    print(f"--- {place}", file=sys.stderr, flush=True)
-    if language == "python":
-        exec(compile(code, place, "exec"), names)
-    elif language == "sh":
-        subprocess.run(["bash", "-e", "-o", "pipefail", "-c", code], check=True)
-"""
+# A line that needs no shell: akmvar, plain or quoted words, and perhaps a file for the output.
+PLAIN = re.compile(r"""akmvar((?: +(?:[\w.,:=/+-]+|"[^"$`\\!]*"|'[^']*'))+)(?: > ([\w.]+))?""")
 
 
 def blocks(name, text):
@@ -55,28 +46,49 @@ def blocks(name, text):
     return found
 
 
-def run(found, folder):
+def program(*words, script=None):
     path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
-    return subprocess.run(
-        [sys.executable, "-c", RUNNER],
-        input=json.dumps(found),
-        cwd=folder,
-        env={**os.environ, "PATH": path, "MPLBACKEND": "agg"},
-        capture_output=True,
-        text=True,
-        timeout=900,
-    )
+    subprocess.run(words, input=script, text=True, env={**os.environ, "PATH": path}, check=True)
+
+
+def shell(code, start_akmvar):
+    """Starting akmvar takes longer than most examples, so plain lines run in this process."""
+    lines = [PLAIN.fullmatch(line) for line in code.replace("\\\n", "").splitlines()]
+    if start_akmvar or not all(lines):
+        return program("bash", "-e", "-o", "pipefail", "-c", code)
+    for line in lines:
+        with open(line[2] or os.devnull, "w", encoding="utf-8") as output, redirect_stdout(output):
+            assert cli.run(shlex.split(line[1])) == 0
+
+
+def run(found, start_akmvar=False):
+    """A page's Python blocks share their names, and so do its R blocks."""
+    pyplot.switch_backend("agg")
+    names = {"__name__": "__main__"}
+    if script := "".join(code for language, _, code in found if language == "r"):
+        program("Rscript", "--vanilla", "-", script=script)
+    for language, place, code in found:
+        print("---", place)
+        if language == "python":
+            exec(compile(code, place, "exec"), names)
+        elif language == "sh":
+            shell(code, start_akmvar)
+    pyplot.close("all")
+
+
+@pytest.fixture
+def empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
 
 
 EXAMPLES = {page: blocks(page, text) for page, text in PAGES.items()}
 
 
 @pytest.mark.parametrize("page", [name for name, found in EXAMPLES.items() if found])
-def test_examples_run(page, tmp_path):
+def test_examples_run(page, empty_folder):
     if any(language == "r" for language, *_ in EXAMPLES[page]) and not shutil.which("Rscript"):
         pytest.skip("R is not installed")
-    done = run(EXAMPLES[page], tmp_path)
-    assert done.returncode == 0, done.stderr[-4000:]
+    run(EXAMPLES[page], start_akmvar=page == "README.md")
 
 
 @pytest.mark.parametrize("page", PAGES)
@@ -97,8 +109,7 @@ def test_every_warning_code_is_listed_and_no_other():
     assert set().union(*matched.values()) == set(listed)
 
 
-def test_the_stata_page_has_options_that_work(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+def test_the_stata_page_has_options_that_work(empty_folder):
     names = {"worker": "id", "firm": "employer", "y": "lwage"}
     akmvar.simulate(workers=200).to_pandas().rename(columns=names).to_stata("panel.dta")
     lines = re.findall(r"shell akmvar (.*?) >", PAGES["docs/how-to/stata.md"].replace("///\n", ""))
@@ -111,9 +122,17 @@ def test_the_citation_names_this_version():
     assert f"\nversion: {akmvar.__version__}\n" in (ROOT / "CITATION.cff").read_text("utf-8")
 
 
-@pytest.mark.parametrize("broken", ["```python\n1 / 0\n```", "```sh\nfalse\ntrue\n```"])
-def test_a_broken_example_is_noticed(broken, tmp_path):
+@pytest.mark.parametrize(
+    ("broken", "error"),
+    [
+        ("```python\n1 / 0\n```", ZeroDivisionError),
+        ("```sh\nfalse\ntrue\n```", subprocess.CalledProcessError),
+        ("```sh\nakmvar show absent.json > a.txt\nakmvar --help\n```", AssertionError),
+    ],
+)
+def test_a_broken_example_is_noticed(broken, error, empty_folder):
     text = f"```sh\nmake demo\n```\n```text\nnot code\n```\n{broken}\n"
     found = blocks("page.md", text)
     assert [place for _, place, _ in found] == ["page.md:7"]
-    assert run(found, tmp_path).returncode != 0
+    with pytest.raises(error):
+        run(found)
