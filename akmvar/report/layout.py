@@ -132,6 +132,7 @@ class Profile:
     along: str  # What is binned.
     quantity: str
     means: Sequence[float | None]
+    masses: Sequence[float]  # The weight behind each mean.
     notes: Sequence[str] = ()
 
 

@@ -41,12 +41,13 @@ def with_bins(view: View, merged: Histogram) -> View:
     """The view with these coarser bins in its profile, and in the profile's table and chart."""
     assert view.profile
     fine = view.profile.histogram
-    parts = list(zip(fine.edges, fine.counts, view.profile.means, strict=False))
-    means = [
-        sum(units * mean for edge, units, mean in parts if low <= edge < high and mean) / total
-        for (low, high), total in zip(pairwise(merged.edges), merged.counts, strict=True)
-    ]
-    profile = replace(view.profile, histogram=merged, means=means)
+    parts = list(zip(fine.edges, view.profile.masses, view.profile.means, strict=False))
+    means, masses = [], []
+    for low, high in pairwise(merged.edges):
+        own = [(mass, mean or 0.0) for edge, mass, mean in parts if low <= edge < high]
+        masses.append(sum(mass for mass, _ in own))
+        means.append(sum(mass * mean for mass, mean in own) / masses[-1])
+    profile = replace(view.profile, histogram=merged, means=means, masses=masses)
     tables = [profile_table(profile) if t.title == fine.title else t for t in view.tables]
     charts = [profile_chart(profile) if c.kind == "histogram" else c for c in view.charts]
     return replace(view, tables=tables, charts=charts, profile=profile)

@@ -79,7 +79,9 @@ def binned(sample: IvDesign, leniency: np.ndarray) -> Leniency:
     with np.errstate(invalid="ignore"):
         means, rates = (sums(mass * values) / sums(mass) for values in (leniency, treatment))
     spread = math.sqrt(weights.mean((leniency - weights.mean(leniency)) ** 2))
-    return Leniency(sd=spread, edges=edges, counts=sums(None), means=means, treatment=rates)
+    return Leniency(
+        sd=spread, edges=edges, counts=sums(None), weights=sums(mass), means=means, treatment=rates
+    )
 
 
 def _round_edges(low: float, high: float) -> np.ndarray:

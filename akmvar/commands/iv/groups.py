@@ -113,4 +113,4 @@ def _difference(own: _Ujive, first: _Ujive) -> dict[str, float]:
     gap, se = own.estimate - first.estimate, math.sqrt(max(own.se**2 + first.se**2 - shared, 0))
     freedom = min(own.freedom, first.freedom)
     p_value = 2 * upper_tail(abs(gap) / se, freedom) if se else math.nan
-    return {"estimate": gap, "se": se, "p_value": p_value}
+    return {"estimate": gap, "se": se, "df": freedom, "p_value": p_value}

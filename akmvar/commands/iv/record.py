@@ -62,6 +62,7 @@ class Leniency(TypedDict):
     sd: float
     edges: np.ndarray
     counts: np.ndarray
+    weights: np.ndarray  # of the cases, which have a mean of one
     means: np.ndarray
     treatment: np.ndarray
 

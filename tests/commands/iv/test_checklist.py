@@ -10,6 +10,8 @@ from scipy import stats
 
 import akmvar
 from akmvar.cli import run
+from akmvar.report.disclosure import Disclosure
+from akmvar.report.views import view_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::akmvar.AkmvarWarning")
 
@@ -187,6 +189,10 @@ def test_the_bins_of_leniency_and_the_judges_equal_a_count_by_hand(tmp_path):
     expected = {"fewest": loads.min(), "median": loads.median(), "mean": 25, "most": loads.max()}
     assert result.first_stage["judges"] == {"judge": {"count": 6, "cases": expected}}
     assert "The first stage is weak: t is" in result.summary()
+    merged = Disclosure(result.to_dict(), 40).view(view_of(result.to_dict())).profile
+    coarse = np.digitize(data.leniency, merged.histogram.edges[1:-1])
+    assert 1 < len(merged.means) < len(set(bins))
+    assert merged.means == pytest.approx(list(mean(net, coarse)))
 
 
 def test_groups_equal_runs_on_their_own_rows():
@@ -208,7 +214,31 @@ def test_groups_equal_runs_on_their_own_rows():
     assert second["less_first"]["pay"]["se"] == pytest.approx(np.linalg.norm(gap), rel=1e-8)
     assert failed == {"by": "kind", "label": "c", "rows": 2}
     assert {"data.no_group", "estimate.undefined"} <= {*result.warning_codes}
-    assert "y, kind = b" in set(result.tidy()["group"])
+    tidy = result.tidy().set_index("group")
+    assert "y, kind = b" in tidy.index
+    for key in ("estimate", "se", "p_value"):
+        assert tidy[key]["pay, kind = b, less a"] == second["less_first"]["pay"][key]
+
+
+def test_the_tidy_table_has_every_test_of_the_checklist():
+    result = fit(cases(), balance="age,sex", compliers="age", monotonicity=True)
+    tidy = result.tidy().set_index(["estimator", "term"])
+    assert tidy.p_value["balance", "all traits"] == result.balance["joint"]["p_value"]
+    assert tidy.p_value["monotonicity", "y: all"] == result.monotonicity["y"]["p_value"]
+    gap = result.compliers["age"]["difference"]
+    assert tidy.loc["compliers_difference", "age"][list(gap)].to_dict() == gap
+
+
+@pytest.mark.parametrize("by", ["judge", "sex:judge", "day"])
+def test_the_report_names_no_judge_and_no_cluster(by):
+    data = cases(600, judges=4)
+    data["day"] //= 10
+    column = by.split(":")[-1]
+    data[column] = "SECRET" + data[column].astype(str)
+    result = fit(data, judges="judge,middle", by=by, estimators="ujive")
+    disclosure = Disclosure(result.to_dict(), 10)
+    shown = disclosure.view(view_of(disclosure.record))
+    assert "SECRET" in result.summary() and "SECRET" not in f"{shown} {disclosure.warnings()}"
 
 
 @pytest.mark.parametrize(
@@ -248,7 +278,7 @@ def test_every_medium_has_the_exhibits_and_the_report_holds_no_small_group(tmp_p
         titles = ("Balance", "Compliers", "Monotonicity: y", "Judges", "Leniency", "Groups")
         assert all(title in text for title in titles)
     assert page.count("<svg") == 2 and "<b>" not in page
-    for private in ("secret", "77.125", "fewest"):
+    for private in ("secret", "77.125", "fewest", "median"):
         assert private in printed and private not in page
     counts = json.loads(result.to_json())["first_stage"]["leniency"]["counts"]
     shown = pd.Series([page.split('<th scope="col">Leniency<')[1].split("</table>")[0]])

@@ -34,7 +34,7 @@ def view(record: Record) -> View:
         _subtitle(record),
         [table for table in tables if table],
         [*effects.estimates(record), *groups.estimates(record), *checklist.estimates(record)],
-        names={**effects.TESTS, **effects.ESTIMATORS, **LABELS, **checklist.NAMES},
+        names={**effects.TESTS, **effects.ESTIMATORS, **LABELS, **checklist.NAMES, **groups.NAMES},
         level=settings["level"],
         charts=[profile_chart(profile)] if profile else [],
         profile=profile,

@@ -7,7 +7,13 @@ from akmvar.report.layout import Estimate, Record, Row, Table
 from akmvar.variance_kinds import LABELS
 
 _ARMS = {"treated": "Treated compliers' share", "untreated": "Untreated compliers' share"}
-NAMES = {"balance": "Balance", "compliers": "Compliers' mean", **_ARMS}
+NAMES = {
+    "balance": "Balance",
+    "compliers": "Compliers' mean",
+    "compliers_difference": "Compliers' mean less the sample's",
+    "monotonicity": "Monotonicity",
+    **_ARMS,
+}
 
 
 def tables(record: Record) -> Iterator[Table]:
@@ -20,36 +26,38 @@ def tables(record: Record) -> Iterator[Table]:
 
 
 def estimates(record: Record) -> Iterator[Estimate]:
-    balance = record.get("balance", {"traits": {}})
-    for estimator, traits in (
-        ("balance", balance["traits"]),
-        ("compliers", record.get("compliers", {})),
-    ):
-        for name, found in traits.items():
-            kind = (balance if estimator == "balance" else found)["se_kind"]
-            yield Estimate(
-                name,
-                estimator,
-                found["estimate"],
-                {kind: found["se"]} if kind else {},
-                p_value=found.get("p_value"),
-                size=found["rows"],
-                plotted=False,
-                df={kind: found["df"]} if found["df"] else {},
-            )
+    if balance := record.get("balance"):
+        for name, own in balance["traits"].items():
+            yield _estimate(name, "balance", own, balance["se_kind"])
+        if balance["joint"]:
+            yield _joint("all traits", "balance", balance["joint"]["p_value"])
+    for name, own in record.get("compliers", {}).items():
+        yield _estimate(name, "compliers", own, own["se_kind"])
+        yield _estimate(name, "compliers_difference", own | own["difference"], own["se_kind"])
     for outcome, found in record.get("monotonicity", {}).items():
         for arm in _ARMS:
             for ends, mass in zip(found["bins"], found[arm], strict=True):
-                yield Estimate(
-                    f"{outcome}: {_bin(ends['low'], ends['high'])}",
-                    arm,
-                    mass["estimate"],
-                    {kind: mass["se"]} if (kind := found["se_kind"]) else {},
-                    p_value=mass["p_value"],
-                    size=mass["rows"],
-                    plotted=False,
-                    df={kind: mass["df"]} if mass["df"] else {},
-                )
+                term = f"{outcome}: {_bin(ends['low'], ends['high'])}"
+                yield _estimate(term, arm, mass, found["se_kind"])
+        if found["p_value"] is not None:
+            yield _joint(f"{outcome}: all", "monotonicity", found["p_value"])
+
+
+def _estimate(term: str, estimator: str, found: Record, kind: str | None) -> Estimate:
+    return Estimate(
+        term,
+        estimator,
+        found["estimate"],
+        {kind: found["se"]} if kind else {},
+        p_value=found.get("p_value"),
+        size=found["rows"],
+        plotted=False,
+        df={kind: found["df"]} if kind and found["df"] else {},
+    )
+
+
+def _joint(term: str, estimator: str, p: float | None) -> Estimate:
+    return Estimate(term, estimator, None, p_value=p, plotted=False)
 
 
 def _decimals(found: Record) -> int:

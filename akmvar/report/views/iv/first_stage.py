@@ -26,7 +26,8 @@ def profile(record: Record) -> Profile | None:
         f"The mean of {treatment} is net of the controls, about its mean in the sample.",
     ]
     bins = Histogram("Leniency", "cases", found["edges"], found["counts"])
-    return Profile(bins, "Leave-out leniency", f"Mean of {treatment}", found["treatment"], notes)
+    masses, quantity = found.get("weights", found["counts"]), f"Mean of {treatment}"
+    return Profile(bins, "Leave-out leniency", quantity, found["treatment"], masses, notes)
 
 
 def _strength(found: Record, weighted: bool) -> Table:
@@ -52,6 +53,6 @@ def _judges(judges: Record) -> Table:
         rows.append(Row(name, [count(found["count"])], strong=True))
         for key, cases in found["cases"].items():
             shown = number(int(cases), 0) if float(cases).is_integer() else number(cases, 1)
-            hidden = {"private": key in ("fewest", "most"), "size": found["count"]}
+            hidden = {"private": key != "mean", "size": found["count"]}
             rows.append(Row(f"cases each, {key}", [shown], indent=True, **hidden))
     return Table("Judges", (), rows)
