@@ -1,6 +1,4 @@
 import json
-import subprocess
-import sys
 
 import numpy as np
 import pandas as pd
@@ -12,6 +10,7 @@ from scipy.linalg import null_space
 
 import akmvar
 from akmvar import AkmvarWarning, InputError
+from akmvar.cli import run
 
 pytestmark = pytest.mark.filterwarnings("ignore::akmvar.AkmvarWarning")
 
@@ -228,12 +227,12 @@ def test_bad_input(options, message):
         akmvar.test(table(), "y", **options)
 
 
-def test_the_command_gives_the_functions_result(tmp_path):
+def test_the_command_gives_the_functions_result(tmp_path, capsys):
     path, report = tmp_path / "data.parquet", tmp_path / "report.html"
     pd.DataFrame(table()).to_parquet(path)
     options = ["--outcome", "y", "--zero", "firm", "--cluster", "school", "--report", report]
-    command = [sys.executable, "-m", "akmvar", "test", path, *options, "--json", "-"]
-    printed = json.loads(subprocess.run(command, capture_output=True, check=True).stdout)
+    assert run(["test", *map(str, [path, *options]), "--json", "-"]) == 0
+    printed = json.loads(capsys.readouterr().out)
     assert printed == akmvar.test(path, "y", zero="firm", cluster="school").to_dict()
     assert "Classical F" in report.read_text(encoding="utf-8")
 
