@@ -6,9 +6,11 @@ import pyarrow as pa
 from akmvar.errors import InputError
 from akmvar.formula.levels import find_levels
 from akmvar.io import Batch, Source
-from akmvar.io.arrays import from_numpy
+from akmvar.io.arrays import from_numpy, to_numpy
+from akmvar.runtime import warn
 
 _MOST_PERIODS = 1200
+_UNEVEN = 1.5  # the longest step over the shortest, which months and years stay under
 
 
 class Periods:
@@ -22,6 +24,14 @@ class Periods:
             raise InputError(
                 f"'{self.column}' has {self.count:,} values, and time takes 1 to {_MOST_PERIODS:,} "
                 "periods. Give a column of years, quarters or months."
+            )
+        steps = np.diff(to_numpy(self._levels.labels))
+        if len(steps) and steps.max() > _UNEVEN * steps.min():
+            warn(
+                "data.uneven_periods",
+                "The values of '$column' are unevenly spaced. The event study takes each as the "
+                "period after the one before, so its moves may span a gap.",
+                column=self.column,
             )
 
     def codes(self, batch: Batch) -> np.ndarray:

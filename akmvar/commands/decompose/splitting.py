@@ -40,6 +40,13 @@ class Splitting:
                     f"{len(self._split.labels)} values."
                 )
             self._reference = Condition(settings.zero_premium, job.source)
+        for option, rule in (("split", self._split), ("zero_premium", self._reference)):
+            if rule and job.source.resolve(settings.outcome) in rule.columns:
+                warn(
+                    "model.chosen_by_outcome",
+                    f"{option} uses the outcome, so it picks rows by their errors. That biases its "
+                    "tables, and no correction allows for it. Use a trait such as the sector.",
+                )
 
     def run(self, whole: Panel) -> two_way.SplitOutput:
         job, split = self._job, self._split

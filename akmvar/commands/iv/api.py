@@ -116,7 +116,15 @@ def iv(
         estimators, tests = choices.methods(names(estimators), names(tests), kinds != (), count)
         settings = IvSettings(
             *(judges, instruments, few_instruments, controls, absorb, estimators, tests),
-            *(level, null, centre, kinds, balance, compliers, monotonicity, by, bootstraps),
+            level=level,
+            null=null,
+            centre=centre,
+            se=kinds,
+            balance=balance,
+            compliers=compliers,
+            monotonicity=monotonicity,
+            by=by,
+            bootstraps=bootstraps,
         )
         choices.check(settings, count, leniency is not None)
         regressors = {"controls": (controls, absorb), "instruments": (instruments, judges)}

@@ -251,6 +251,20 @@ def test_a_doubled_file_and_pay_in_levels_are_pointed_out(register):
     assert "data.outcome_in_levels" not in warnings(pay, log=True)
 
 
+def test_a_choice_by_the_outcome_and_a_gap_in_time_are_pointed_out(register):
+    def codes(rows=register, **options):
+        found = decompose(rows, se="none", draws=16, **options)["warning_codes"]
+        return {"model.chosen_by_outcome", "data.uneven_periods"} & set(found)
+
+    low = f"Y < {register.y.median()}"
+    assert (
+        codes(split=low) == codes(split="female", zero_premium=low) == {"model.chosen_by_outcome"}
+    )
+    assert codes(time="year", where=f"year != {register.year.min() + 3}") == {"data.uneven_periods"}
+    months = pd.to_datetime({"year": 2000, "month": register.year % 8 + 1, "day": 1})
+    assert not codes(register.assign(t=months), time="t", split="female", zero_premium="age < 30")
+
+
 @pytest.mark.parametrize("cluster", ["match", "worker", "pairs"])
 def test_each_firms_error_is_near_the_true_one(cluster, tmp_path):
     rows = small(firms=30, movers=400, stayers=30, longest=2)

@@ -34,7 +34,7 @@ class SplitValues:
             sets = Factors(text, source)
             if len(sets.names) != 1:
                 raise InputError(f"A split is one column, or columns crossed as a:b, not {text!r}.")
-            self._columns, self._codes = sets.columns, lambda batch: sets.codes(batch)[0]
+            self.columns, self._codes = sets.columns, lambda batch: sets.codes(batch)[0]
             labels = sets.levels[0].to_pylist()
         else:
             labels = self._compute(text)
@@ -50,7 +50,7 @@ class SplitValues:
             codes = self._codes(batch)
             return np.where(codes < 0, np.nan, codes == index)
 
-        return self._source.only(Selection(self._columns, test))
+        return self._source.only(Selection(self.columns, test))
 
     @contextmanager
     def within(self, index: int) -> Iterator[None]:
@@ -77,7 +77,7 @@ class SplitValues:
             node = parse_expression(text)
             if not columns_in(node):
                 raise InputError(f"The split {text[:80]!r} uses no column.")
-            self._columns = self._source.prepare(columns_in(node))
+            self.columns = self._source.prepare(columns_in(node))
             is_test = isinstance(node, ast.Compare | ast.BoolOp) or (
                 isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.Not)
             )
@@ -93,7 +93,7 @@ class SplitValues:
                 values = Expression(node, self._source).labels
         except RecursionError:
             raise InputError("The split is too deeply nested.") from None
-        (levels,) = find_levels(self._source.batches(as_is=self._columns), [values])
+        (levels,) = find_levels(self._source.batches(as_is=self.columns), [values])
         self._codes = lambda batch: levels.codes(values(batch))
         return [bool(label) if is_test else label for label in levels.labels.to_pylist()]
 
