@@ -1,5 +1,6 @@
 """The command line: options to calls. Each command is `command` in the module of its name."""
 
+import gc
 from collections.abc import Sequence
 from importlib import import_module
 from typing import NoReturn
@@ -49,4 +50,5 @@ def run(arguments: Sequence[str] | None = None) -> int:
 def main() -> NoReturn:
     """The `akmvar` program."""
     stop_on_signals()
+    gc.set_threshold(10_000)  # imports make many objects, and no garbage
     exit_now(run())

@@ -7,6 +7,10 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import DTypeLike
 
+from akmvar_solvers.jit import kernel
+
+_ROOT_OF_HALF = np.float32(0.5**0.5).view(np.int32)
+
 
 class Columns(Protocol):
     """An (n, width) matrix. `columns[rows]` is a C-contiguous array, for a chunk of the layout."""
@@ -82,21 +86,41 @@ class GaussianColumns:
         self.dtype = np.dtype(dtype)
 
     def __getitem__(self, rows: slice) -> np.ndarray:
-        # Box and Muller's transform runs on NumPy's SIMD loops, several times as fast as its
-        # `standard_normal`. So noise is drawn again after a solve, and never stored.
+        # Drawing again after a solve is so quick that noise is never stored.
         size = (rows.stop - rows.start) * self.width
-        words = np.random.SFC64([*self.key, rows.start]).random_raw((size + 1) // 2)
-        values = words.view(np.int32).astype(np.float32)
-        radius, angle = values.reshape(2, -1)
-        np.abs(radius, out=radius)
-        radius += 0.5
-        radius *= 2.0**-31
-        np.log(radius, out=radius)
-        radius *= -2
-        np.sqrt(radius, out=radius)
-        angle *= np.pi * 2.0**-31
-        cosine = np.cos(angle)
-        np.sin(angle, out=angle)
-        angle *= radius
-        radius *= cosine
+        words = np.empty((size + 1) // 2, np.uint64)
+        _draw_words(np.random.SFC64([*self.key, rows.start]).state["state"]["state"], words)
+        values = np.empty(2 * len(words), np.float32)
+        _to_normal(*words.view(np.int32).reshape(2, -1), *values.reshape(2, -1))
         return values[:size].reshape(-1, self.width).astype(self.dtype, copy=False)
+
+
+@kernel
+def _draw_words(state: np.ndarray, words: np.ndarray) -> None:
+    """SFC64's `random_raw`, without its call for each word."""
+    a, b, c, counter = state[0], state[1], state[2], state[3]
+    for at in range(len(words)):
+        words[at] = word = a + b + counter
+        a, b = b ^ (b >> np.uint64(11)), c + (c << np.uint64(3))
+        c, counter = (c << np.uint64(24) | c >> np.uint64(40)) + word, counter + np.uint64(1)
+
+
+@kernel
+def _to_normal(first: np.ndarray, second: np.ndarray, across: np.ndarray, up: np.ndarray) -> None:
+    """Box and Muller's transform, by series that are exact in single precision and vectorise."""
+    f = np.float32
+    for at in range(len(first)):
+        bits = f((abs(f(first[at])) + f(0.5)) * f(2.0**-31)).view(np.int32)
+        power = np.int32(np.int32(bits - _ROOT_OF_HALF) >> np.int32(23))
+        rest = np.int32(bits - np.int32(power << np.int32(23))).view(np.float32)
+        ratio = (rest - f(1)) / (rest + f(1))
+        x = ratio * ratio
+        log = ratio * (f(2) + x * (f(2 / 3) + x * (f(2 / 5) + x * (f(2 / 7) + x * f(2 / 9)))))
+        radius = np.sqrt(abs(f(2) * (log + f(power) * f(math.log(2)))))
+        half = f(second[at]) * f(np.pi * 2.0**-32)
+        x, sine, cosine = half * half, f(1), f(1)
+        for n in range(12, 0, -2):
+            sine = f(1) - sine * x * f(1 / (n * (n + 1)))
+            cosine = f(1) - cosine * x * f(1 / (n * (n - 1)))
+        sine *= half
+        across[at], up[at] = radius * (f(1) - f(2) * sine * sine), radius * f(2) * sine * cosine

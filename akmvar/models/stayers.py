@@ -70,10 +70,6 @@ class StayersNoise:
         theirs = pools.ratios(count[self._donors])[pools.of_member[self.matches]]
         return bool(self.share @ (count[self.matches] / theirs) > _LONGER * self.share.sum())
 
-    def prepare(self) -> None:
-        """Do now what needs no residual, while a core may be idle."""
-        _ = self._pools
-
     def bounded_bias(self) -> float:
         """The part of var_worker's bias that the variation within stayers' matches shows."""
         return float(self.diagonal @ self.spells.shown[self.matches, self.x, self.y])

@@ -10,13 +10,15 @@ from akmvar.runtime.session import (
     warn,
 )
 from akmvar.runtime.tasks import bind_checkpoint, map_tasks
-from akmvar.runtime.threads import ahead, parallel, together
+from akmvar.runtime.threads import ahead, each, meanwhile, parallel, together
 
 __all__ = [
     "ahead",
     "bind_checkpoint",
     "current_run",
+    "each",
     "map_tasks",
+    "meanwhile",
     "parallel",
     "refuse_unless_forced",
     "release_memory",

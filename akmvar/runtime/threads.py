@@ -4,6 +4,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
+from functools import cache
 from itertools import islice
 from typing import Any, TypeVar
 
@@ -37,7 +38,22 @@ def together(*jobs: Callable[[], Any]) -> list[Any]:
     threads = current_run().threads  # each keeps them all, as one job may far outlast the others
     if threads == 1:
         return [job() for job in jobs]
-    return list(parallel(lambda job: job(), [as_task(job, threads) for job in jobs]))
+    return each(lambda job: job(), [as_task(job, threads) for job in jobs])
+
+
+def each(function: Callable[[Item], Value], items: Iterable[Item]) -> list[Value]:
+    return list(parallel(function, items))
+
+
+def meanwhile(job: Callable[[], Value]) -> Callable[[], Value]:
+    """A function that gives the job's result. With threads to spare, the job starts now, and so
+    takes up the cores that serial steps leave idle."""
+    if current_run().threads == 1:
+        return cache(job)
+    pool = ThreadPoolExecutor(1)
+    started = pool.submit(as_task(job, current_run().threads - 1))
+    pool.shutdown(wait=False)
+    return started.result
 
 
 def ahead(items: Iterator[Item]) -> Iterator[Item]:

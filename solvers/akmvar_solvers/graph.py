@@ -1,6 +1,8 @@
 """A weighted graph, standing for its Laplacian."""
 
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -10,7 +12,9 @@ from scipy.sparse.csgraph import breadth_first_order
 from akmvar_solvers.jit import kernel
 from akmvar_solvers.lanes import accumulate, first_lanes, load, prefetch, store
 
-_AHEAD = 24  # edges
+_AHEAD, _PIECE = 24, 2**19  # edges
+
+Map = Callable[[Any, Any], Iterable[Any]]
 
 
 @dataclass
@@ -25,6 +29,8 @@ class Graph:
     def __post_init__(self) -> None:
         self.degrees = np.add.reduceat(self.weights, self.starts[:-1])
         self._single = self.weights.astype(np.float32)
+        cuts = np.searchsorted(self.starts, range(0, max(len(self.weights), 1), _PIECE)).tolist()
+        self._pieces = list(pairwise([*cuts, self.nodes]))
 
     @classmethod
     def from_sparse(cls, matrix: Any) -> "Graph":
@@ -79,11 +85,20 @@ class Graph:
             raise ValueError("the graph is not connected")
         return order.astype(np.int64)  # one type of index, so that kernels compile once
 
-    def multiply(self, values: np.ndarray, product: np.ndarray) -> np.ndarray:
-        """Write L values into `product`, and return values'L values, for one line of columns."""
-        energy = np.zeros(values.shape[1])
-        _multiply(*self.arrays(values.dtype), values, product, energy, first_lanes(values))
-        return energy
+    def multiply(self, values: np.ndarray, product: np.ndarray, each: Map = map) -> np.ndarray:
+        """Write L values into `product`, and return values'L values, for one line of columns.
+
+        `each` may run the pieces at once.
+        """
+
+        def piece(nodes: tuple[int, int]) -> np.ndarray:
+            energy, at = np.zeros(values.shape[1]), first_lanes(values)
+            _multiply(*self.arrays(values.dtype), *nodes, values, product, energy, at)
+            return energy
+
+        if len(self._pieces) == 1:
+            return piece(self._pieces[0])
+        return np.sum(list(each(piece, self._pieces)), axis=0)
 
 
 @kernel
@@ -91,12 +106,14 @@ def _multiply(
     starts: np.ndarray,
     neighbours: np.ndarray,
     weights: np.ndarray,
+    first: int,
+    last: int,
     values: np.ndarray,
     product: np.ndarray,
     energy: np.ndarray,
     at: int,
 ) -> None:
-    for node in range(len(values)):
+    for node in range(first, last):
         own = load(values, (node, at))
         flow = 0 * own
         for edge in range(starts[node], starts[node + 1]):

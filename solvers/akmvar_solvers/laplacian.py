@@ -8,7 +8,7 @@ from akmvar_solvers.approximate_cholesky import approximate_factor, elimination_
 from akmvar_solvers.conjugate_gradients import Jacobi, Outcome, Preconditioner, conjugate_gradients
 from akmvar_solvers.errors import SolverError
 from akmvar_solvers.factor import exact_factor
-from akmvar_solvers.graph import Graph
+from akmvar_solvers.graph import Graph, Map
 from akmvar_solvers.jit import kernel
 from akmvar_solvers.lanes import (
     accumulate,
@@ -37,10 +37,11 @@ class LaplacianSolver:
 
     Every method is conjugate gradients, and differs in its preconditioner: Jacobi (`cg`),
     multigrid (`amg`), approximate Cholesky (`ichol`), or an exact factor (`cholmod`, for which
-    SciPy's sparse LU stands in if need be).
+    SciPy's sparse LU stands in if need be). `each` is a `map` that may use spare threads.
     """
 
-    def __init__(self, graph: Graph, method: str = "auto") -> None:
+    def __init__(self, graph: Graph, method: str = "auto", each: Map = map) -> None:
+        self._each = each
         self.name = "cholmod" if method == "auto" and _fills_little(graph) else method
         self._preconditioner: Preconditioner
         self._caution = 1.0  # multiplies every tolerance
@@ -62,12 +63,12 @@ class LaplacianSolver:
         jacobi = Jacobi(graph.degrees)
         if self.name in ("cg", "amg"):
             self._preconditioner = jacobi if self.name == "cg" else Multigrid(graph)
-            trial = _trial(graph, self._preconditioner, _TRIAL_ITERATIONS)
+            trial = self._trial(self._preconditioner, _TRIAL_ITERATIONS)
             self._caution = min(trial.least_eigenvalue(), 1) ** 0.5
             return
         # Elimination is costly on a dense graph, where Jacobi alone may be quick.
         if self.name == "auto" and graph.edges >= _DENSE_EDGES_PER_NODE * graph.nodes:
-            trial = _trial(graph, jacobi, _QUICK_ITERATIONS)
+            trial = self._trial(jacobi, _QUICK_ITERATIONS)
             least = trial.least_eigenvalue()
             if trial.residual <= TOLERANCES["float32"] and least >= _WELL_MIXED:
                 self.name, self._preconditioner, self._caution = "cg", jacobi, least**0.5
@@ -110,7 +111,7 @@ class LaplacianSolver:
         _column_sums(line, sums, at)
         _spread(line, self._shares, -sums.astype(dtype), at)  # rounding must not leave a net source
         outcome = conjugate_gradients(
-            self.graph.multiply, self._preconditioner, line, tolerance, _MOST_ITERATIONS
+            self._multiply, self._preconditioner, line, tolerance, _MOST_ITERATIONS
         )
         if outcome.residual <= tolerance:
             self._record(dtype.name, outcome)
@@ -124,6 +125,20 @@ class LaplacianSolver:
                 f"{outcome.residual:.1e} after {outcome.iterations} iterations. Try another solver."
             )
 
+    def _multiply(self, values: np.ndarray, product: np.ndarray) -> np.ndarray:
+        return self.graph.multiply(values, product, self._each)
+
+    def _trial(self, preconditioner: Preconditioner, iterations: int) -> Outcome:
+        """A solve whose right-hand sides hold every eigenvector alike."""
+        degrees = self.graph.degrees
+        line = aligned_empty((len(degrees), lane_count(np.float64)), np.float64)
+        np.random.default_rng(0).random(out=line)
+        line -= 0.5
+        line *= np.sqrt(degrees)[:, None]
+        line -= np.outer(degrees / degrees.sum(), line.sum(axis=0))
+        tolerance = TOLERANCES["float32"]
+        return conjugate_gradients(self._multiply, preconditioner, line, tolerance, iterations)
+
     def _record(self, precision: str, outcome: Outcome) -> None:
         with _statistics_lock:
             seen = self._statistics.setdefault(precision, {"max_iterations": 0, "max_residual": 0})
@@ -134,18 +149,6 @@ class LaplacianSolver:
 def _fills_little(graph: Graph) -> bool:
     """An exact factor stays sparse where a graph is small, or has few independent cycles."""
     return graph.nodes <= _DIRECT_NODES or graph.edges - graph.nodes <= _DIRECT_CYCLES
-
-
-def _trial(graph: Graph, preconditioner: Preconditioner, iterations: int) -> Outcome:
-    """A solve whose right-hand sides hold every eigenvector alike."""
-    line = aligned_empty((graph.nodes, lane_count(np.float64)), np.float64)
-    np.random.default_rng(0).random(out=line)
-    line -= 0.5
-    line *= np.sqrt(graph.degrees)[:, None]
-    line -= np.outer(graph.degrees / graph.degrees.sum(), line.sum(axis=0))
-    return conjugate_gradients(
-        graph.multiply, preconditioner, line, TOLERANCES["float32"], iterations
-    )
 
 
 @kernel

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from akmvar.runtime import each
 from akmvar.sample.panel import Panel
 from akmvar_solvers.graph import Graph
 from akmvar_solvers.jit import kernel
@@ -75,7 +76,7 @@ class Network:
         self.movers = panel.movers
         careers = panel.worker_offsets[: panel.movers + 1]
         graph = Graph.from_groups(careers, self.matches.firm, panel.weight, panel.firms)
-        self.solver = LaplacianSolver(graph, solver)
+        self.solver = LaplacianSolver(graph, solver, each)
 
     def fit(self, means: np.ndarray) -> Effects:
         """Least squares on columns of match means. The firm effects have a mean of zero."""

@@ -79,7 +79,9 @@ def _sort(key: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         packed >>= np.uint64(position_bits)
         return order, changes(packed)
     del packed
-    key = key[order]
+    key = key.take(order)
+    if not np.any(key[1:] < key[:-1]):
+        return order, changes(key)
     finish = np.argsort(key, kind="stable")  # quick, as they are nearly sorted
     return order[finish], changes(key[finish])
 

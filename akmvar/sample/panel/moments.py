@@ -25,7 +25,8 @@ class Moments:
 
     def add(self, match: np.ndarray, outcomes: np.ndarray, weights: np.ndarray | None) -> None:
         weights = _UNWEIGHTED if weights is None else weights
-        _update(self.table, match, np.ascontiguousarray(outcomes), weights)
+        update = _update_one if outcomes.shape[1] == 1 else _update
+        update(self.table, match, np.ascontiguousarray(outcomes), weights)
 
     def select(self, matches: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """The `Panel` fields count, weight, mean and within, for these matches."""
@@ -63,6 +64,29 @@ def absorb(table: np.ndarray, g: int, others: np.ndarray, h: int) -> None:
 
 
 @kernel
+def _update_one(
+    table: np.ndarray, match: np.ndarray, outcomes: np.ndarray, weights: np.ndarray
+) -> None:
+    """For one outcome. A run of one match's rows is summed about its first, with no division."""
+    row, rows = 0, len(match)
+    while row < rows:
+        prefetch(table, match[min(row + _AHEAD, rows - 1)])
+        g, first, level = match[row], row, outcomes[row, 0]
+        total = gaps = squares = 0.0
+        while row < rows and match[row] == g:
+            weight, gap = weights[row] if len(weights) else 1.0, outcomes[row, 0] - level
+            total, gaps, squares = total + weight, gaps + weight * gap, squares + weight * gap * gap
+            row += 1
+        if g >= 0:
+            before, shift = table[g, 1], gaps / total
+            share, step = total / (before + total), level + shift - table[g, 2]
+            table[g, 0] += row - first
+            table[g, 1] = before + total
+            table[g, 2] += share * step
+            table[g, 3] += max(squares - gaps * shift, 0.0) + before * share * step * step
+
+
+@kernel
 def _update(
     table: np.ndarray, match: np.ndarray, outcomes: np.ndarray, weights: np.ndarray
 ) -> None:
@@ -78,11 +102,6 @@ def _update(
         table[g, 0] += 1.0
         table[g, 1] = before + weight
         share = weight / (before + weight) if before else 1.0
-        if size == 1:  # the usual case, which the loops below make twice as slow
-            step = outcomes[row, 0] - table[g, 2]
-            table[g, 2] += share * step
-            table[g, 3] += before * share * step * step
-            continue
         for j in range(size):
             scaled = before * share * (outcomes[row, j] - table[g, 2 + j])
             for k in range(size):

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from akmvar.runtime import parallel
+from akmvar.runtime import each, parallel
 from akmvar.sample.panel.keys import Keys, home, sorted_keys
 from akmvar.sample.panel.moments import Moments, absorb
 from akmvar_solvers.jit import kernel
@@ -60,9 +60,9 @@ def split(
     size = _find_runs(*ids[WORKER], *ids[FIRM], first, owner, ends)
     keys, marks = np.empty((size, 2), np.int64), np.empty((size, 3), np.int32)
     edges = np.cumsum(ends)
-    given = first[: size + 1], owner, rows, start, edges.copy()
+    moments, first = Moments.empty(outcomes.shape[1], size), first[: size + 1]
+    given = first, owner, rows, start, edges.copy()
     _deal(*ids[WORKER], *ids[FIRM], *given, keys, marks, place)
-    moments = Moments.empty(outcomes.shape[1], size)
     moments.add(place, outcomes, weights)
     whole = keys, marks, moments.table
     return [Spells(*(x[a:b] for x in whole)) for a, b in zip(edges, edges[1:], strict=False)], place
@@ -70,7 +70,7 @@ def split(
 
 def joined(pieces: Sequence[Spells]) -> Spells:
     return (
-        pieces[0] if len(pieces) == 1 else Spells(*map(np.concatenate, zip(*pieces, strict=True)))
+        pieces[0] if len(pieces) == 1 else Spells(*each(np.concatenate, zip(*pieces, strict=True)))
     )
 
 
@@ -109,7 +109,7 @@ def placed(
         first += len(own.keys)
 
     def renumbered(part: int) -> list[np.ndarray]:
-        new = np.concatenate([*(each[part] for each in matches), [-1]], dtype=np.int32)
+        new = np.concatenate([*(own[part] for own in matches), [-1]], dtype=np.int32)
         return [new.take(place) for place in places[part]]
 
     batches = parallel(renumbered, range(len(places))) if any(places) else []
