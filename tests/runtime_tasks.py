@@ -33,3 +33,20 @@ def killed_once(graph, ticket, task):
 
 def unsolved(task):
     raise SolverError("it did not converge")
+
+
+def die_at_first_piece(ticket):
+    """Run on every worker. The first to merge a partition is killed, with the pieces it holds."""
+    from akmvar.runtime import cluster
+
+    merge = cluster._merge
+
+    def merge_or_die(*arguments):
+        try:
+            ticket.unlink()
+        except FileNotFoundError:
+            return merge(*arguments)
+        os.kill(os.getpid(), signal.SIGKILL)
+
+    merge_or_die.__module__, merge_or_die.__qualname__ = merge.__module__, merge.__qualname__
+    cluster._merge = merge_or_die

@@ -21,7 +21,7 @@ WORDS = SLOTS + 2 * MOST_SLOTS
 _HEADER, _UNCOUNTED, _COUNTED = 16, -1, -2
 _PASSING = 32  # times `LEAST`: arrays up to this are mostly a batch's, and soon freed
 _READ_AND_WRITE, _SHARED, _DONT_NEED, _HUGE_PAGES, _NO_MEMORY = 3, 1, 4, 14, 12
-_WATCH_MICROSECONDS, _RELEASED_FROM = 2000, 0.85
+_WATCH_MICROSECONDS, _RELEASED_FROM = 1000, 0.8
 
 _word, _int = types.int64, types.int32
 
@@ -68,25 +68,35 @@ def _mapped(context: int, length: int) -> int:
         _close(file)
     _free(name)
     if address == -1:
-        _pointer(context)[ERROR] = error
+        state = _pointer(context)
+        state[ERROR] = error
     return max(address, 0)
 
 
 @kernel
+def _free_slot(context: int, size: int) -> int:
+    """For a block that has no room in memory. Call it with the lock held."""
+    state = _pointer(context)
+    room = state[BUDGET] // (1 if size < _PASSING * state[LEAST] else 2) - state[IN_MEMORY]
+    if size > room and not state[STOP]:
+        for slot in range(MOST_SLOTS):
+            if not state[SLOTS + 2 * slot]:
+                return slot
+    return _COUNTED
+
+
+@kernel
 def _allocate(context: int, size: int, zeroed: bool) -> int:
-    state, slot, length = _pointer(context), _UNCOUNTED, size + _HEADER
+    state, slot, length, address = _pointer(context), _UNCOUNTED, size + _HEADER, 0
     if size >= state[LEAST]:
-        if state[HELD] and not state[STOP]:
+        if state[HELD] * (1 - state[STOP]):
             return 0
         _lock(context)
-        room = state[BUDGET] // (1 if size < _PASSING * state[LEAST] else 2) - state[IN_MEMORY]
-        slot = 0 if size > room and not state[STOP] else MOST_SLOTS
-        while slot < MOST_SLOTS and state[SLOTS + 2 * slot]:
-            slot += 1
-        if slot == MOST_SLOTS:
-            slot = _COUNTED
+        slot = _free_slot(context, size)
+        if slot == _COUNTED:
             state[IN_MEMORY] += size
-        elif address := _mapped(context, length):
+        else:
+            address = _mapped(context, length)
             state[SLOTS + 2 * slot], state[SLOTS + 2 * slot + 1] = address, length
             state[SPILLED] += size
             state[USED] = max(state[USED], slot + 1)
@@ -95,9 +105,10 @@ def _allocate(context: int, size: int, zeroed: bool) -> int:
         address = _calloc(length, 1) if zeroed else _malloc(length)
     if not address:
         return 0
-    if size >= 2**22:
+    if slot < 0 and size >= 2**22:
         _advise(address - address % state[PAGE], length, _HUGE_PAGES)
-    _pointer(address)[0], _pointer(address)[1] = size, slot
+    header = _pointer(address)
+    header[0], header[1] = size, slot
     return address + _HEADER
 
 

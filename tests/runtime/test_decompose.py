@@ -8,6 +8,7 @@ import sys
 import numpy as np
 import pyarrow.parquet as pq
 import pytest
+from runtime_tasks import die_at_first_piece
 
 import akmvar
 from akmvar import InputError
@@ -60,9 +61,38 @@ def test_on_a_cluster_that_loses_a_worker(panel, expected, cluster, monkeypatch,
                 os.kill(victims.pop(), signal.SIGKILL)
 
         monkeypatch.setattr("akmvar.runtime.checkpoint.save_arrays", save_and_kill)
-        result = akmvar.decompose(panel, scheduler=client, checkpoint=tmp_path, **OPTIONS)
+        frame = pq.read_table(panel)  # which no worker can read, so the client leads
+        result = akmvar.decompose(frame, scheduler=client, checkpoint=tmp_path, **OPTIONS)
     assert not victims
     np.testing.assert_allclose(numbers(result), expected, rtol=1e-9)
+
+
+def test_workers_read_the_parts_and_one_dies_in_the_shuffle(cluster, monkeypatch, tmp_path):
+    import distributed
+
+    monkeypatch.chdir(tmp_path)
+    frame = akmvar.simulate(workers=1000).to_pandas()
+    frame["worker"] = frame["worker"].astype(str).mask(frame.index % 97 == 0, "NA")
+    frame.to_parquet("parts", partition_cols=["year"])
+    options = OPTIONS | {
+        "where": "age > 21",
+        "controls": "I(age**2)",
+        "se": "debiased",
+        "draws": 32,
+    }
+    local = akmvar.decompose("parts", effects="local", **options)
+    (ticket := tmp_path / "ticket").touch()
+    monkeypatch.setattr("akmvar.io.columnar.ParquetPart.scan", None)  # the client must not read
+    with distributed.Client(cluster, set_as_default=False) as client:
+        client.wait_for_workers(2)
+        client.run(die_at_first_piece, ticket)
+        result = akmvar.decompose("parts", scheduler=client, effects="remote", **options)
+    assert not ticket.exists()
+    np.testing.assert_allclose(numbers(result), numbers(local), rtol=1e-6)
+    assert result.sample == local.sample and result.warnings == local.warnings
+    assert any("NA" in text for text in result.warnings)
+    firms = [pq.read_table(f"{name}/firms.parquet")["firm"] for name in ("local", "remote")]
+    assert firms[0] == firms[1]
 
 
 @pytest.mark.parametrize(
