@@ -107,14 +107,17 @@ class LaplacianSolver:
         dtype, lanes, at = rhs.dtype, min(lane_count(rhs.dtype), rhs.shape[1]), first_lanes(rhs)
         line = aligned_empty((len(rhs), lanes), dtype)
         _gather(rhs, column or at, self._order, line, at)
-        sums = np.zeros(lanes)
+        sums = np.zeros((2, lanes))
         _column_sums(line, sums, at)
-        _spread(line, self._shares, -sums.astype(dtype), at)  # rounding must not leave a net source
+        # Powers of two change no digit, and keep a large panel's tiny columns from underflowing.
+        scales = np.ldexp(1.0, -np.frexp(sums[1])[1].clip(-100, 100)).astype(dtype)
+        _balance(line, self._shares, sums[0].astype(dtype), scales, at)
         outcome = conjugate_gradients(
             self._multiply, self._preconditioner, line, tolerance, _MOST_ITERATIONS
         )
         if outcome.residual <= tolerance:
             self._record(dtype.name, outcome)
+            outcome.solution[:] /= scales
             _gather(outcome.solution, at, self._rank, solution, column or at)
         elif dtype == np.float32:
             columns = slice(column, column + lanes)
@@ -161,11 +164,18 @@ def _gather(
 
 @kernel
 def _column_sums(line: np.ndarray, sums: np.ndarray, at: int) -> None:
+    """Of the values, and of their sizes."""
     for row in range(len(line)):
-        accumulate(sums, (at,), load(line, (row, at)))
+        value = load(line, (row, at))
+        accumulate(sums, (0, at), value)
+        accumulate(sums, (1, at), value * ((value > 0) - (value < 0)))
 
 
 @kernel
-def _spread(line: np.ndarray, shares: np.ndarray, amounts: np.ndarray, at: int) -> None:
+def _balance(
+    line: np.ndarray, shares: np.ndarray, sums: np.ndarray, scales: np.ndarray, at: int
+) -> None:
+    """Rounding must not leave a net source."""
     for row in range(len(line)):
-        accumulate(line, (row, at), shares[row] * load(amounts, (at,)))
+        value = load(line, (row, at)) - shares[row] * load(sums, (at,))
+        store(line, (row, at), value * load(scales, (at,)))

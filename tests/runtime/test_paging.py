@@ -81,7 +81,7 @@ psutil.disk_partitions = lambda all: []
 with session(memory="500MB", scratch=sys.argv[1]):
     arrays = [np.full(2**22, value) for value in range(20)]
     assert [array[::512].mean() for array in arrays] == list(range(20))
-    print(next(line for line in open("/proc/self/status") if "VmHWM" in line).split()[1], flush=True)
+    print(open("/proc/self/status").read().split("VmHWM:")[1].split()[0], flush=True)
     unpaged = b"x" * 500_000_000
     for _ in range(3000):
         time.sleep(0.01), np.ones(2**20)
