@@ -46,6 +46,8 @@ UNTIDY = Input("untidy.parquet", partial(_make_untidy, 1_600_000))
 SMALL_UNTIDY = Input("untidy-40k.parquet", partial(_make_untidy, 40_000))
 # 94 million rows, in parts.
 HUGE = _simulated("workers-16m", 16_000_000)
+# 305 million.
+VAST = _simulated("workers-52m", 52_000_000)
 # 10.7 million rows over 20 years, with job titles and groups.
 REGISTER = Input("register.parquet", partial(_make_register, 800_000))
 SMALL_REGISTER = Input("register-80k.parquet", partial(_make_register, 80_000))

@@ -36,6 +36,7 @@ def measure(
             **{name: filled(value) for name, value in (environment or {}).items()},
             "PYTHONPATH": os.pathsep.join([str(ROOT), str(ROOT / "solvers")]),
         }
+        variables.pop("PYTHONDONTWRITEBYTECODE", None)  # an installed package has its bytecode
         with tempfile.TemporaryFile("w+") as errors:
             start = time.perf_counter()
             process = subprocess.Popen(

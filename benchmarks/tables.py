@@ -23,7 +23,7 @@ _TABLES = {
     "Beside other packages": ("peers", "slow"),
     "`decompose` on 9.4 million rows": ("speed",),
     "`decompose` on smaller and larger panels": ("scale",),
-    "`decompose` on a register, and with richer models": ("register", "models"),
+    "`decompose` on a register, and with richer models": ("register", "models", "exhibits"),
     "The other commands": ("iv", "restrictions", "twoway", "anderson-rubin", "l3co"),
     "Starting up": ("start",),
 }
@@ -103,7 +103,8 @@ def _table(cases: list[Case], results: Results, compared: bool) -> Iterator[str]
             digits = 2 if seconds < 1 else 1 if seconds < 100 else 0
             cells += [f"{seconds:.{digits}f}", f"{result['gigabytes']:.2f}"]
             if compared:
-                cells += [f"{result['rows']:,}", f"{result['var_firm']:.5f}"]
+                firms = result.get("var_firm")
+                cells += [f"{result['rows']:,}", "" if firms is None else f"{firms:.5f}"]
         yield f"| {' | '.join(cells)} | `{case.name}` |"
 
 

@@ -36,8 +36,6 @@ def parallel(function: Callable[[Item], Value], items: Iterable[Item]) -> Iterat
 def together(*jobs: Callable[[], Any]) -> list[Any]:
     """The results of independent jobs, which run at once where there are threads for that."""
     threads = current_run().threads  # each keeps them all, as one job may far outlast the others
-    if threads == 1:
-        return [job() for job in jobs]
     return each(lambda job: job(), [as_task(job, threads) for job in jobs])
 
 

@@ -1,6 +1,7 @@
 """`akmvar decompose` on 9.4 million rows, and on a tenth and ten times as many."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 from benchmarks.case import Case, Input, Target, command, gigabytes, seconds, time_ratio
@@ -15,6 +16,7 @@ from benchmarks.panels import (
     SMALL_REGISTER,
     SMALL_UNTIDY,
     UNTIDY,
+    VAST,
 )
 
 NO_SE, DEBIASED = ("--se", "none"), ("--se", "debiased")
@@ -36,6 +38,7 @@ _PANELS = {
     SMALL: "0.94 million rows",
     REGISTER: "A register of 10.7 million rows",
     HUGE: "94 million rows in a folder",
+    VAST: "305 million rows in a folder",
 }
 
 
@@ -86,7 +89,6 @@ CASES = [
     _case("untidy-se", "speed", UNTIDY, *CONTROLS),
     _case("national-one-thread", "speed", NATIONAL, *NO_SE, threads=1, note="one thread"),
     _case("national-se-one-thread", "speed", NATIONAL, threads=1, note="one thread"),
-    _case("national-l2co", "speed", NATIONAL, "--se", "l2co", note="L2CO alone"),
     _case(
         "national-se-worker-clusters",
         "speed",
@@ -116,12 +118,14 @@ CASES = [
     _case("workers-160k-se", "scale", SMALL),
     _case("workers-16m", "scale", HUGE, *NO_SE),
     _case("workers-16m-se", "scale", HUGE),
+    _case("workers-16m-capped", "scale", HUGE, "--memory", "2GB", note="`--memory 2GB`"),
+    _case("workers-52m-capped", "scale", VAST, "--memory", "8GB", note="`--memory 8GB`"),
 ]
 
 TARGETS = [
     *(
         time_ratio(name + se, "national" + se, bound)
-        for name, bound in (("regional", 2), ("mixed", 2), ("untidy", 1.5))
+        for name, bound in (("regional", 2), ("mixed", 2), ("untidy", 1.3))
         for se in ("", "-se")
     ),
     time_ratio("register-debiased", "register", 2),
@@ -136,9 +140,11 @@ TARGETS = [
     ),
     gigabytes("national", 1),
     gigabytes("national-se", 1),
-    time_ratio("national-one-thread", "national"),
-    time_ratio("national-se-one-thread", "national-se"),
-    time_ratio("national-se", "national-l2co", 1.3),
+    *(
+        replace(time_ratio(f"{name}-one-thread", name), at_least=1.7)
+        for name in ("national", "national-se")
+    ),
+    time_ratio("register-se-worker-clusters", "register-se", 1.2),
     time_ratio("national-se-worker-clusters", "national-se", 3),
     *(
         _growth(measure, text, f"{small}-se", f"{large}-se")
@@ -146,5 +152,6 @@ TARGETS = [
         for small, large in zip(SIZES, SIZES[1:], strict=False)
     ),
     seconds("workers-16m-se", 600),
-    gigabytes("workers-16m-se", 10),
+    gigabytes("workers-16m-se", 4),
+    gigabytes("workers-16m-capped", 2),
 ]

@@ -11,18 +11,17 @@ def _case(name: str, *options: str) -> Case:
         return {"rows": record["sample"]["rows"]}
 
     words, warm_up = (command("decompose", panel, *options) for panel in (REGISTER, SMALL_REGISTER))
-    text = "The register, with standard errors" + f" and `{' '.join(options)}`" * bool(options)
+    text = f"A register of 10.7 million rows, with standard errors (`{' '.join(options)}`)"
     return Case(name, "exhibits", words, figures, warm_up, description=text)
 
 
 CASES = [
-    _case("exhibits-none"),
     _case("exhibits-between-time", "--between", "--time", "year"),
     _case("exhibits-split", "--split", "female"),
     _case("exhibits-split-periods", "--split", "year >= 2010"),
 ]
 TARGETS = [
-    time_ratio("exhibits-between-time", "exhibits-none", 2),
-    time_ratio("exhibits-split", "exhibits-none", 3),
-    time_ratio("exhibits-split-periods", "exhibits-none"),
+    time_ratio("exhibits-between-time", "register-se", 2),
+    time_ratio("exhibits-split", "register-se", 3),
+    time_ratio("exhibits-split-periods", "register-se"),
 ]
