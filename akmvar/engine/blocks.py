@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from akmvar.engine import block_algebra
 from akmvar.engine.layout import Layout
 from akmvar.engine.operators import Operators
 from akmvar.engine.problem import Problem
@@ -32,7 +33,7 @@ class Blocks:
 
     @classmethod
     def from_exact(cls, layout: Layout, m: np.ndarray, a: np.ndarray) -> "Blocks":
-        blocks = cls(layout, m, a, np.empty_like(a))
+        blocks = cls(layout, m, a, np.empty(a.shape))
         if not blocks.least_eigenvalues.min() > SINGULAR:
             raise InputError(
                 "the regression loses rank when one of its clusters is left out, "
@@ -41,8 +42,8 @@ class Blocks:
         if layout.scalar:
             np.divide(a, m, out=blocks.d)
         else:
-            for _, _, cells in layout.by_size():
-                blocks.d[:, cells] = blocks.inverse[cells] @ a[:, cells]
+            for form, out in zip(a, blocks.d, strict=True):
+                block_algebra.products(layout, blocks.inverse, form, out)
         return blocks
 
     @cached_property
@@ -50,10 +51,7 @@ class Blocks:
         """The least eigenvalue of each M_gg: one less the cluster's leverage."""
         if self.layout.scalar:
             return self.m
-        least = np.empty(self.layout.clusters)
-        for members, _, cells in self.layout.by_size():
-            least[members] = np.linalg.eigvalsh(self.m[cells])[:, 0]
-        return least
+        return block_algebra.least_eigenvalues(self.layout, self.m)
 
     @property
     def leverage(self) -> float:
@@ -67,10 +65,7 @@ class Blocks:
             return self.sketched_inverse
         if self.layout.scalar:
             return 1 / self.m
-        inverse = np.empty_like(self.m)
-        for _, _, cells in self.layout.by_size():
-            inverse[cells] = np.linalg.inv(self.m[cells])
-        return inverse
+        return block_algebra.inverses(self.layout, self.m)
 
     @property
     def size(self) -> float:
@@ -131,11 +126,9 @@ def exact_blocks(operators: Operators, clusters: np.ndarray | None = None) -> Bl
     chosen = np.arange(layout.clusters) if clusters is None else clusters
     tasks = layout.batches(chosen, operators.block_batch)
     parts = list(map_tasks("Exact leverages", _block_task, [operators], tasks, _SAVED_AS))
-    return Blocks.from_exact(
-        layout if clusters is None else layout.select(clusters),
-        np.concatenate([part["m"] for part in parts]),
-        np.concatenate([part["a"] for part in parts], axis=1),
-    )
+    # A design may hold all its blocks already, and they are then shared.
+    m, a = (np.hstack([p[name] for p in parts]) if parts[1:] else parts[0][name] for name in "ma")
+    return Blocks.from_exact(layout if clusters is None else layout.select(clusters), m, a)
 
 
 def _block_task(operators: Operators, clusters: np.ndarray) -> dict[str, np.ndarray]:

@@ -175,6 +175,7 @@ def estimate(
     products = operators.apply(np.ascontiguousarray(outcomes, float))
     plug_in = np.array([outcomes[:, x] @ products.a[form, :, y] for form, x, y, _ in targets])
     problem, kinds = Problem(outcomes, products.m, targets), [KINDS[k] for k in plan.se or ()]
+    del products
     for kind in kinds:
         if not kind.scope.holds(operators, problem):
             raise InputError(f"The {kind.label} standard error is defined only {kind.scope.words}.")

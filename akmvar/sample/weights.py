@@ -10,7 +10,7 @@ from akmvar.errors import InputError
 from akmvar.sample.reasons import MISSING, ZERO_WEIGHT
 from akmvar.sample.regressors import Regressors
 from akmvar.sample.rows import Faults, Need
-from akmvar_solvers.rank import lengths, rounding_of
+from akmvar_solvers.rank import column_means, lengths, rounding_of
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,9 @@ class Weights:
         return self if self.given is None else Weights(self.given[rows], self.name)
 
     def mean(self, columns: np.ndarray) -> np.ndarray:
-        return columns.mean(axis=0) if self.values is None else self.values @ columns / len(columns)
+        return (
+            column_means(columns) if self.values is None else self.values @ columns / len(columns)
+        )
 
     def scaled(self, columns: np.ndarray) -> np.ndarray:
         return columns if self.values is None else (columns.T * np.sqrt(self.values)).T

@@ -1,7 +1,8 @@
-"""The normal equations of large sets of dummies, which are never formed.
+"""The normal equations of large sets of dummies.
 
 The first set is eliminated exactly. A product with what remains is one pass over the rows: add up
-the other sets' coefficients, take out the first set's means, and sum by level.
+the other sets' coefficients, take out the first set's means, and sum by level. Only where what
+remains is much smaller than the rows, as for firms and years net of workers, is it formed.
 """
 
 from typing import NamedTuple
@@ -36,6 +37,7 @@ _AHEAD = 48  # rows
 _TRIAL_TOLERANCE, _QUICK_ITERATIONS, _TRIAL_ITERATIONS = 1e-5, 45, 1000
 # The least eigenvalues below which a float32 solve must go further, and cannot go far enough.
 _EVEN, _LEAST_FOR_SINGLE = 1e-2, 1e-4
+_WIDEST_BORDER = 64
 
 
 class DummyEquations:
@@ -76,6 +78,25 @@ class DummyEquations:
         return solution
 
 
+class LaterEquations:
+    """The same solver, for right-hand sides that are zero in the first set. It takes and gives
+    the other sets' rows alone, and so never visits the rows of the data."""
+
+    direct = False
+
+    def __init__(self, whole: DummyEquations) -> None:
+        self.first, self._system = whole._split, whole._system
+        self._scales = whole._scales[self.first :]
+        self.rounding, self.single, self.even = whole.rounding, whole.single, whole.even
+
+    def solve(
+        self, right: np.ndarray, accuracy: np.ndarray, dtype: DTypeLike = float
+    ) -> np.ndarray:
+        reduced = right / self._scales.astype(right.dtype)
+        solved = self._system.solve(reduced, accuracy, dtype if self.single else float)
+        return (solved / self._scales.astype(solved.dtype)).astype(dtype, copy=False)
+
+
 def largest_component(x: Dummies) -> int:
     """The most columns, beyond the first set's, that rows link together."""
     return int(np.bincount(x.components()[x.starts[1] :], minlength=1).max())
@@ -90,6 +111,19 @@ class _Rows(NamedTuple):
     sets: tuple[int, ...]  # its length, being part of its type, unrolls the loops over them
     mass: np.ndarray  # (rows,)
     inverse: np.ndarray  # (levels,) of their mass
+
+
+class _Pairs(NamedTuple):
+    """The distinct pairs of a level of the first set and a unit of the second, in that order."""
+
+    first: np.ndarray
+    second: np.ndarray
+    mass: np.ndarray
+
+    def graph(self, nodes: int) -> Graph:
+        return Graph.from_groups(
+            grouped(self.first)[1], self.second.astype(np.uint32), self.mass, nodes
+        )
 
 
 def _by_neighbourhood(x: Dummies, unit: np.ndarray) -> np.ndarray:
@@ -119,12 +153,20 @@ class _Eliminated(Semidefinite):
         self._diagonal = np.zeros(starts[-1])
         _add_diagonal(self._rows, self._diagonal)
         self._diagonal[self._diagonal * x.scales[x.starts[1] :] ** 2 <= TOLERANCE] = 0
-        self._jacobi, self._coarse = Jacobi(self._diagonal), None
+        self._jacobi = Jacobi(self._diagonal)
+        self._coarse: _Coarse | None = None
+        self._formed: _Formed | None = None
+        small = x.coarse is None and starts[-1] - starts[1] <= _WIDEST_BORDER
+        pairs = self._pairs(unit) if small else None
+        if pairs is not None:
+            self._formed = self._form(pairs, len(unit))
         # Under scaling alone, a single link between two halves of the rows must still show.
         goal = min(0.3 / np.sqrt(len(order) * float(starts[-1])), _TRIAL_TOLERANCE)
-        trial = self._trial(goal, _QUICK_ITERATIONS) if x.coarse is None else None
+        quick = x.coarse is None and self._formed is None
+        trial = self._trial(goal, _QUICK_ITERATIONS) if quick else None
         if trial is None or trial.residual > goal:
-            self._coarse = self._laplacian(unit, x.coarse is not None)
+            pairs = pairs if small else self._pairs(unit)
+            self._coarse = self._laplacian(pairs, unit, x.coarse is not None) if pairs else None
             goal = _TRIAL_TOLERANCE if self._coarse else goal
             trial = self._trial(goal, _TRIAL_ITERATIONS)
         found = trial.iterations and trial.residual <= goal
@@ -132,6 +174,8 @@ class _Eliminated(Semidefinite):
         self._patience = 3 * trial.iterations + 10
 
     def multiply(self, values: np.ndarray, product: np.ndarray) -> np.ndarray:
+        if self._formed is not None:
+            return self._formed.multiply(values, product)
         room = aligned_empty((self._longest, values.shape[1]), values.dtype)
         product.fill(0)
         energy = np.zeros(values.shape[1])
@@ -182,31 +226,61 @@ class _Eliminated(Semidefinite):
         self.take_out(means, totals)
         return self._run(totals, tolerance, most)
 
-    def _laplacian(self, unit: np.ndarray, gathered: bool) -> "_Coarse | None":
-        """Of the largest connected part of the second set's units."""
+    def _pairs(self, unit: np.ndarray) -> _Pairs | None:
+        """Unless their graph would be too dense."""
         rows = self._rows
         first = np.repeat(np.arange(len(rows.levels), dtype=np.int32), np.diff(rows.offsets))
         second = unit.astype(np.int32)[rows.codes[:, 0]]
         pair = crossed(first, second)
         first, second = (value_of_each(pair, codes) for codes in (first, second))
-        offsets, units = grouped(first)[1], int(unit.max()) + 1
-        if np.sum(np.diff(offsets) ** 2.0) > LAPLACIAN_FILL * len(first):
+        if np.sum(np.bincount(first) ** 2.0) > LAPLACIAN_FILL * len(first):
             return None
-        piece = Dummies.of([first, second]).components()[-units:]
+        return _Pairs(first, second, np.bincount(pair, rows.mass))
+
+    def _form(self, pairs: _Pairs, nodes: int) -> "_Formed | None":
+        """Unless a product would then be no quicker than a pass over the rows."""
+        counts, size, lanes = np.bincount(pairs.first), len(self._diagonal), lane_count(float)
+        if counts @ (counts - 1) + nodes * (size - nodes) > 2 * self._rows.codes.size:
+            return None
+        border, product = np.empty((size, size - nodes)), aligned_empty((size, lanes), float)
+        for start in range(0, size - nodes, lanes):
+            self.multiply(np.eye(size, lanes, -nodes - start), product)
+            border[:, start : start + lanes] = product[:, : size - nodes - start]
+        return _Formed(pairs.graph(nodes), border)
+
+    def _laplacian(self, pairs: _Pairs, unit: np.ndarray, gathered: bool) -> "_Coarse | None":
+        """Of the largest connected part of the second set's units."""
+        first, second, mass = pairs
+        piece = Dummies.of([first, second]).components()[-int(unit.max()) - 1 :]
         inside = piece == np.bincount(piece).argmax()
         if inside.sum() < 2:
             return None
         node, kept = np.cumsum(inside) - 1, inside[second]
-        graph = Graph.from_groups(
-            *(grouped(first[kept])[1], node[second[kept]].astype(np.uint32)),
-            *(np.bincount(pair, rows.mass)[kept], int(inside.sum())),
-        )
+        graph = _Pairs(first[kept], node[second[kept]], mass[kept]).graph(int(inside.sum()))
         ranks = np.argsort(nodes := elimination_order(graph))
         levels = np.flatnonzero(inside[unit])
         diagonal = self._diagonal.copy()
         if not gathered:  # the factor then does all the work on these levels
             diagonal[levels] = 0
         return _Coarse(graph.renumbered(nodes), levels, ranks[node[unit[levels]]], diagonal)
+
+
+class _Formed:
+    """A graph's Laplacian in the leading columns. `border` holds the few others in full."""
+
+    def __init__(self, graph: Graph, border: np.ndarray) -> None:
+        self._graph = graph
+        self._borders = {np.dtype(kind): border.astype(kind) for kind in (np.float32, float)}
+
+    def multiply(self, values: np.ndarray, product: np.ndarray) -> np.ndarray:
+        nodes, border = self._graph.nodes, self._borders[values.dtype]
+        energy, rest = self._graph.multiply(values[:nodes], product[:nodes]), values[nodes:]
+        if len(rest):
+            product[:nodes] += border[:nodes] @ rest
+            across, own = border[:nodes].T @ values[:nodes], border[nodes:] @ rest
+            product[nodes:] = across + own
+            energy += np.sum(rest * (2 * across + own), axis=0, dtype=float)
+        return energy
 
 
 class _Coarse:

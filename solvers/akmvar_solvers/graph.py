@@ -27,7 +27,8 @@ class Graph:
     degrees: np.ndarray = field(init=False)  # (nodes,) the Laplacian's diagonal
 
     def __post_init__(self) -> None:
-        self.degrees = np.add.reduceat(self.weights, self.starts[:-1])
+        self.degrees, linked = np.zeros(self.nodes), np.flatnonzero(np.diff(self.starts))
+        self.degrees[linked] = np.add.reduceat(self.weights, self.starts[linked])
         self._single = self.weights.astype(np.float32)
         cuts = np.searchsorted(self.starts, range(0, max(len(self.weights), 1), _PIECE)).tolist()
         self._pieces = list(pairwise([*cuts, self.nodes]))

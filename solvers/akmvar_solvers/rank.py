@@ -111,5 +111,12 @@ def upper_inverse(triangle: np.ndarray) -> np.ndarray:
     return lapack.dtrtri(triangle)[0] if triangle.size else triangle
 
 
+def column_means(columns: np.ndarray) -> np.ndarray:
+    """NumPy's own mean is slow down a few long columns."""
+    if columns.ndim == 2 and 1 < columns.shape[1] <= 4:
+        return np.array([column.mean() for column in columns.T])
+    return columns.mean(axis=0)
+
+
 def lengths(columns: np.ndarray) -> np.ndarray:
     return np.sqrt(np.einsum("ij,ij->j", columns, columns))

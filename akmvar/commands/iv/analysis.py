@@ -29,6 +29,8 @@ class Analysis:
         self.leniency: np.ndarray | None = None  # in the treatment's units
         asked = {*settings.estimators, *settings.tests}
         reported = bool(asked & {"ujive", "lm"})
+        # First, so that its blocks are gone before UJIVE's are made.
+        cjive = self._cjive(plan, diagnosed=not (reported or leniency)) if "cjive" in asked else []
         if reported or leniency:
             own = plan if reported else replace(plan, se=())
             ujive = fit_ujive(sample, own, settings.centre, settings.se if reported else ())
@@ -38,8 +40,8 @@ class Analysis:
             if reported:
                 self._add_ujive(ujive)
         first_stage.add_verdict(self.first_stage, sample)
-        if "cjive" in asked:
-            self._add_cjive(fit_cjive(sample, plan))
+        for findings, earlier in zip(self.outcomes, cjive, strict=False):
+            findings.estimates.update(earlier.estimates)
         for name, instruments in [("tsls", sample.first_stages), ("ols", sample.net_treatments)]:
             if name in asked:
                 add_linear(name, sample, instruments, self.outcomes)
@@ -91,8 +93,11 @@ class Analysis:
             shares = pairs.se_sampling_error[sampled] / pairs.se[sampled]
             self.diagnostics["se_sampling_share"] = shares.max()
 
-    def _add_cjive(self, cjive: Jackknife) -> None:
-        self.diagnostics = cjive.fit.correction.diagnostics | self.diagnostics
-        add_linear("cjive", self.sample, cjive.leniency()[:, None], self.outcomes)
-        for outcome, findings in enumerate(self.outcomes):
+    def _cjive(self, plan: Plan, diagnosed: bool) -> list[Findings]:
+        cjive, outcomes = fit_cjive(self.sample, plan), [Findings() for _ in self.outcomes]
+        if diagnosed:
+            self.diagnostics = cjive.fit.correction.diagnostics
+        add_linear("cjive", self.sample, cjive.leniency()[:, None], outcomes)
+        for outcome, findings in enumerate(outcomes):
             findings.estimates["cjive"]["mc_error"] = cjive.mc_error(outcome)
+        return outcomes

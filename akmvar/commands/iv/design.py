@@ -12,7 +12,7 @@ from akmvar.formula.rounding import errors_in
 from akmvar.models.instruments import NO_VARIATION, check_count, check_explained, own_parts
 from akmvar.models.sparse.least_squares import LeastSquares
 from akmvar.models.sparse.projection_form import ProjectionOperators
-from akmvar.runtime import current_run, session
+from akmvar.runtime import current_run, session, together
 from akmvar.sample.reasons import LEVERAGE_ONE
 from akmvar.sample.regression import RegressionData
 from akmvar.sample.regressors import Clusters, Regressors
@@ -82,7 +82,7 @@ class IvDesign:
     def clusters(self) -> Clusters | None:
         return self.data.clusters[0] if self.data.clusters else None
 
-    @cached_property
+    @property
     def centred(self) -> np.ndarray:
         return self.data.weights.centred(self.data.numbers)
 
@@ -143,8 +143,7 @@ class IvDesign:
 def build_design(data: RegressionData, treatments: int = 1) -> IvDesign:
     """Drop the rows of leverage one, and refuse a design that cannot give an estimate."""
     data.check_roles()
-    full = _fit_all(data)
-    alone = full.leverage_one()
+    (full, alone), restricted = together(lambda: _screened(data), lambda: _fit_controls(data))
     if alone.all():
         raise InputError(
             f"Each of the {data.rows:,} rows is fitted exactly by the controls and the "
@@ -152,8 +151,7 @@ def build_design(data: RegressionData, treatments: int = 1) -> IvDesign:
         )
     if alone.any():
         data = data.keep(~alone, LEVERAGE_ONE)
-        full = _fit_all(data)
-    restricted = LeastSquares(data.weights.on(data.regressors["controls"]))
+        full, restricted = together(lambda: _fit_all(data), lambda: _fit_controls(data))
     check_count(full.rank - restricted.rank, treatments, data.rows)
     full.warn_of_collinear()
     clusters = data.clusters[0] if data.clusters else None
@@ -165,6 +163,15 @@ def build_design(data: RegressionData, treatments: int = 1) -> IvDesign:
 def _fit_all(data: RegressionData) -> LeastSquares:
     both = data.regressors["controls"] + data.regressors["instruments"]
     return LeastSquares(data.weights.on(both))
+
+
+def _screened(data: RegressionData) -> tuple[LeastSquares, np.ndarray]:
+    full = _fit_all(data)
+    return full, full.leverage_one()
+
+
+def _fit_controls(data: RegressionData) -> LeastSquares:
+    return LeastSquares(data.weights.on(data.regressors["controls"]))
 
 
 def _check(sample: IvDesign) -> None:
@@ -182,7 +189,7 @@ def check_variation(
 ) -> None:
     """Refuse a column that the controls explain."""
     floors = NO_VARIATION * lengths(centred) + lengths(errors_in(values))
-    if (flat := (lengths(net) <= floors) | (np.ptp(values, axis=0) == 0)).any():
+    if (flat := (lengths(net) <= floors) | [np.ptp(column) == 0 for column in values.T]).any():
         raise InputError(
             f"{names[int(flat.argmax())]!r} does not vary, given the controls, "
             f"in the {len(values):,} rows that can be used."

@@ -89,13 +89,16 @@ class Jackknife:
 def fit_ujive(
     sample: IvDesign, plan: Plan, centre: bool, kinds: tuple[str, ...] | None = None
 ) -> Jackknife:
-    columns = sample.centred if centre else sample.data.weights.scaled(sample.data.numbers)
-    return fit_ratios(sample, columns, _tsls(sample), plan, kinds)
+    data, origins = sample.data, _tsls(sample)
+    prepare = data.weights.centred if centre else data.weights.scaled
+    columns = _rotated(sample, prepare(data.numbers), origins)
+    return _fit(sample, sample.operators, columns, origins, plan, kinds)
 
 
 def fit_cjive(sample: IvDesign, plan: Plan) -> Jackknife:
-    operators = _NetInstruments(sample.operators)
-    return _fit(sample, operators, sample.net, _tsls(sample), _guided(plan, sample), ())
+    operators, origins = _NetInstruments(sample.operators), _tsls(sample)
+    columns = _rotated(sample, sample.net, origins)
+    return _fit(sample, operators, columns, origins, _guided(plan, sample), ())
 
 
 def fit_ratios(
@@ -106,8 +109,7 @@ def fit_ratios(
     kinds: tuple[str, ...] | None,
 ) -> Jackknife:
     """UJIVE of each column on the last. `kinds` are the plan's, and perhaps "robust"."""
-    plan = _guided(plan, sample) if kinds == ("robust",) else plan
-    return _fit(sample, sample.operators, columns, origins, plan, kinds)
+    return _fit(sample, sample.operators, _rotated(sample, columns, origins), origins, plan, kinds)
 
 
 def _tsls(sample: IvDesign) -> np.ndarray:
@@ -122,18 +124,23 @@ def _guided(plan: Plan, sample: IvDesign) -> Plan:
     return replace(plan, se=() if exact else ("hc3",))
 
 
+def _rotated(sample: IvDesign, columns: np.ndarray, origins: np.ndarray) -> np.ndarray:
+    """Each outcome less its origin times the treatment, and the treatment, in the engine's rows."""
+    rotated = sample.operators.rotate(columns)
+    return rotated - np.outer(rotated[:, -1], np.append(origins, 0))
+
+
 def _fit(
     sample: IvDesign,
     operators: RotatedOperators,
-    numbers: np.ndarray,
+    columns: np.ndarray,
     origins: np.ndarray,
     plan: Plan,
     kinds: tuple[str, ...] | None,
 ) -> Jackknife:
-    columns = numbers - np.outer(numbers[:, -1], np.append(origins, 0))
+    plan = _guided(plan, sample) if kinds == ("robust",) else plan
     targets = [Target(0, len(origins), y) for y in range(columns.shape[1])]
-    found = estimate(operators, operators.rotate(columns), targets, plan)
-    return Jackknife(sample, origins, found, kinds)
+    return Jackknife(sample, origins, estimate(operators, columns, targets, plan), kinds)
 
 
 class _NetInstruments(RotatedOperators):
@@ -145,6 +152,10 @@ class _NetInstruments(RotatedOperators):
     def __init__(self, whole: ProjectionOperators) -> None:
         self._whole, self.rotation, self.direct = whole, whole.rotation, whole.direct
         self.layout, self.observations = whole.layout, whole.observations
+
+    @property
+    def block_batch(self) -> int:  # type: ignore[override]
+        return self._whole.block_batch
 
     def multiply(self, columns: Columns) -> Callable[[slice], Products]:
         read_whole = self._whole.multiply(columns)

@@ -11,6 +11,7 @@ from scipy import sparse
 from akmvar.errors import InputError
 from akmvar.models.sparse.span import Span
 from akmvar.runtime import require_memory
+from akmvar_solvers.crossing import grouped
 from akmvar_solvers.inverse import compressed
 from akmvar_solvers.jit import kernel
 
@@ -44,7 +45,10 @@ def basis_factors(
     room = int(cells + starts[-1]) // 2
     roots = (np.zeros(starts[-1] + 1, np.int64), np.empty(room, np.int32), np.empty(room))
     ranks = _inverse_roots(compressed(gram), starts, floors, weights, roots)
-    return [*factors, _matrix(roots, ranks.sum(), starts[-1])], ranks
+    turn = _matrix(roots, ranks.sum(), starts[-1])
+    if not nested.any() and counts[turn.indices].sum() <= local.nnz + turn.nnz:
+        return [turn @ sparse.csr_array(local.T)], ranks  # the product is the smaller
+    return [*factors, turn], ranks
 
 
 def _check_sizes(sizes: np.ndarray) -> int:
@@ -64,14 +68,16 @@ def _local_columns(
 ) -> tuple[sparse.csr_array, np.ndarray]:
     """L, and where each cluster's columns start."""
     rows = len(codes)
-    order = np.argsort(codes, kind="stable")
-    offsets = np.append(0, np.cumsum(np.bincount(codes)))
+    order, offsets = grouped(codes)
     room = span.effects.nnz + span.basis.size
     arrays = (np.zeros(rows + 1, np.int64), np.empty(room, np.int32), np.empty(room))
     starts = _localise(compressed(span.effects), span.basis, nested, order, offsets, arrays)
+    local = _matrix(arrays, rows, starts[-1])
+    if np.all(codes[:-1] <= codes[1:]):
+        return local, starts
     position = np.empty(rows, np.int64)
     position[order] = np.arange(rows)
-    return _matrix(arrays, rows, starts[-1])[position], starts
+    return local[position], starts
 
 
 def _matrix(arrays: tuple, rows: int, columns: int) -> sparse.csr_array:

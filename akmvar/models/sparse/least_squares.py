@@ -15,6 +15,7 @@ from akmvar_solvers.normal import NormalEquations, disjoint_columns
 from akmvar_solvers.rank import (
     TOLERANCE,
     clear_of,
+    column_means,
     independent_columns,
     lengths,
     orthogonalise,
@@ -40,20 +41,28 @@ class LeastSquares:
         self.regressors = regressors
         self._centred = regressors.constant or bool(regressors.sets)
         with stage("Setting up the regression"):
-            effects, self.scales, equations = _unit_effects(regressors, LARGEST_INVERSE[leverages])
+            self._dummies = _unit_dummies(regressors)
+            effects, self.scales, equations = _unit_effects(
+                regressors, self._dummies, LARGEST_INVERSE[leverages]
+            )
             self.span = Span(effects, np.empty((regressors.rows, 0)), equations)
             self.kept, self.basis, self.triangle = self._orthonormal_terms()
         self.span = Span(effects, self.basis, equations)
-        self.direct = equations.direct
+        self._equations, self.direct = equations, equations.direct
 
     @property
     def rank(self) -> int:
-        return self.span.equations.rank + self.basis.shape[1]
+        return self._equations.rank + self.basis.shape[1]
 
     @property
     def collinear(self) -> list[str]:
         """The terms that the effects and earlier terms span."""
         return [self.regressors.names[term] for term in np.flatnonzero(~self.kept)]
+
+    def compact(self) -> None:
+        """Let go of dummies that were written out, once only products with them are left to do."""
+        if self._dummies is not None and self._dummies.shape == self.span.columns.shape:
+            self.span = Span(self._dummies, self.basis, self.span.equations)
 
     def warn_of_collinear(self) -> None:
         if names := list(dict.fromkeys(self.collinear)):
@@ -65,7 +74,7 @@ class LeastSquares:
     def residualise(self, values: np.ndarray) -> np.ndarray:
         """M `values`, for one column or a block of them."""
         columns = values.reshape(len(values), -1)
-        residuals = columns - columns.mean(axis=0) if self._centred else columns.astype(float)
+        residuals = columns - column_means(columns) if self._centred else columns.astype(float)
         residuals -= self.span.project(residuals)
         return residuals.reshape(values.shape)
 
@@ -117,15 +126,20 @@ class LeastSquares:
         return kept, np.empty((len(terms), 0)), np.empty((0, 0))
 
 
+def _unit_dummies(regressors: Regressors) -> Dummies | None:
+    if isinstance(regressors.columns, Dummies):
+        return regressors.columns.at_unit_length()
+    sets = regressors.needed_sets()
+    return Dummies.of(sets).at_unit_length() if sets else None
+
+
 def _unit_effects(
-    regressors: Regressors, largest: int
+    regressors: Regressors, dummies: Dummies | None, largest: int
 ) -> tuple[sparse.csr_array | Dummies, np.ndarray, NormalEquations | DummyEquations]:
     """The sparse columns at unit length, the scale that does it, and their equations."""
-    sets, given = regressors.needed_sets(), regressors.columns
-    dummies = given if isinstance(given, Dummies) else Dummies.of(sets) if sets else None
+    given = regressors.columns
     effects, scales = sparse.csr_array((regressors.rows, 0)), np.empty(0)
     if dummies is not None:
-        dummies = dummies.at_unit_length()
         if (given is None or isinstance(given, Dummies)) and largest_component(dummies) > largest:
             return dummies, dummies.scales, DummyEquations(dummies)
         effects, scales = dummies.tocsr(), dummies.scales

@@ -10,7 +10,6 @@ from akmvar.engine.operators import Operators
 from akmvar.errors import InputError
 from akmvar.models.sparse.least_squares import LeastSquares
 from akmvar.models.sparse.rotation import Rotation
-from akmvar.models.sparse.span import identity_minus
 from akmvar.runtime import stage
 from akmvar.sample.regressors import Clusters
 
@@ -52,8 +51,9 @@ class RotatedOperators(Operators):
     def diagonal_blocks(self, clusters: np.ndarray, dtype: type) -> tuple[np.ndarray, np.ndarray]:
         if not self.direct:
             return super().diagonal_blocks(clusters, dtype)
-        cells, offsets = self.layout.cells_of(clusters), self.layout.select(clusters).offsets
-        return identity_minus(self.rotation.leverages[cells], offsets), self.form_blocks[:, cells]
+        whole = len(clusters) == self.layout.clusters
+        cells = slice(None) if whole else self.layout.cells_of(clusters)
+        return self.rotation.residual_blocks[cells], self.form_blocks[:, cells]
 
     @cached_property
     @abstractmethod

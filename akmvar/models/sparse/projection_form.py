@@ -10,6 +10,7 @@ from akmvar.engine.operators import Products
 from akmvar.errors import InputError
 from akmvar.models.sparse.least_squares import LeastSquares
 from akmvar.models.sparse.operators import RotatedOperators, named, probes
+from akmvar.models.sparse.span import identity_minus
 from akmvar.runtime import warn
 from akmvar.sample.regressors import Clusters, Regressors
 
@@ -39,8 +40,16 @@ class ProjectionOperators(RotatedOperators):
         if self.rotation.nested_rank:
             self._set_aside_nested(full, clusters, what)
         self.direct = full.direct and self.controls.direct
-        self.span = self.span.trimmed()
-        self._controls = self.rotation.of(self.controls.span).trimmed()
+        self.span = self.span.for_projection()
+        self._controls = self.rotation.of(self.controls.span).for_projection()
+        if clusters is not None:  # the rotated rows have their own effects
+            full.compact()
+            self.controls.compact()
+
+    @property
+    def block_batch(self) -> int:  # type: ignore[override]
+        """Blocks that are at hand go to the engine whole, so that they are not copied."""
+        return self.layout.rows if self.direct else super().block_batch
 
     def _set_aside_nested(self, full: LeastSquares, clusters: Clusters | None, what: str) -> None:
         noise = self.controls.residualise(probes(self.observations))
@@ -80,7 +89,9 @@ class ProjectionOperators(RotatedOperators):
 
     @cached_property
     def form_blocks(self) -> np.ndarray:
-        return (self.rotation.leverages - self._controls.blocks(self.layout.offsets))[None]
+        offsets = self.layout.offsets
+        blocks = identity_minus(self._controls.blocks(offsets), offsets, reuse=True)
+        return np.subtract(blocks, self.rotation.residual_blocks, out=blocks)[None]
 
     @cached_property
     def factor_weights(self) -> np.ndarray:

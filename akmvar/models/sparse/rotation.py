@@ -10,11 +10,15 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from akmvar.engine.block_algebra import least_eigenvalues
+from akmvar.engine.layout import Layout
 from akmvar.models.sparse.cluster_basis import basis_factors
 from akmvar.models.sparse.least_squares import NO_RESIDUAL
-from akmvar.models.sparse.span import Span
+from akmvar.models.sparse.span import Span, identity_minus
 from akmvar.sample.regressors import in_one_cluster
 from akmvar_solvers.normal import disjoint_columns
+
+_MANY = 0.1  # of the clusters
 
 
 class Rotation:
@@ -38,8 +42,8 @@ class Rotation:
                 self._effects = span.effects[:, np.flatnonzero(nested)]
         self._set_ranks(np.arange(len(ranks)), ranks)
         self.span = _rotated(span, self._factors)
-        # The exact blocks of P in the rotated rows, if the equations are direct.
-        self.leverages = np.empty(0)
+        # The exact blocks of M in the rotated rows, if the equations are direct.
+        self.residual_blocks = np.empty(0)
         if len(self.codes):
             self._remove_singular_directions()
 
@@ -81,7 +85,7 @@ class Rotation:
 
     def _remove_singular_directions(self) -> None:
         direct = self.span.equations.direct
-        blocks = self.span.trimmed().screening_blocks(self.offsets)
+        blocks = self.span.for_projection().screening_blocks(self.offsets)
         split = _split_singular(blocks, self.offsets)
         if split is not None:
             keep, self._combinations, ranks = split
@@ -89,7 +93,8 @@ class Rotation:
             self._set_ranks(self.codes, ranks)
             self.span = _rotated(self.span, [keep])
         if direct:
-            self.leverages = blocks if split is None else self.span.blocks(self.offsets)
+            blocks = blocks if split is None else self.span.blocks(self.offsets)
+            self.residual_blocks = identity_minus(blocks, self.offsets, reuse=True)
 
 
 def _nested_effects(effects: sparse.csr_array, codes: np.ndarray) -> np.ndarray:
@@ -128,6 +133,9 @@ def _singular_blocks(blocks: np.ndarray, offsets: np.ndarray) -> Iterator[tuple[
     sizes = np.diff(offsets)
     cells = np.append(0, np.cumsum(sizes**2))
     suspect = np.add.reduceat(blocks**2, cells[:-1]) > 1 - 4 * NO_RESIDUAL
+    layout = Layout(offsets)
+    if not layout.scalar and suspect.mean() > _MANY:  # as where the blocks are only estimated
+        suspect &= least_eigenvalues(layout, -blocks) < 4 * NO_RESIDUAL - 1
     for size in np.unique(sizes[suspect]):
         alike = np.flatnonzero(suspect & (sizes == size))
         for clusters in np.array_split(alike, min(len(alike), 1 + len(alike) * size**2 // 2**22)):

@@ -8,10 +8,10 @@ from numpy.typing import DTypeLike
 from scipy import sparse
 
 from akmvar.engine.columns import Columns, DenseColumns, GaussianColumns, RoughColumns, UnitColumns
-from akmvar.engine.layout import CHUNK_ROWS
+from akmvar.engine.layout import CHUNK_ROWS, Layout
 from akmvar_solvers.dummies import Dummies
-from akmvar_solvers.dummy_equations import DummyEquations
-from akmvar_solvers.inverse import FactoredInverse, compressed
+from akmvar_solvers.dummy_equations import DummyEquations, LaterEquations
+from akmvar_solvers.inverse import FactoredInverse
 from akmvar_solvers.jit import kernel
 from akmvar_solvers.lanes import lined
 from akmvar_solvers.normal import NormalEquations
@@ -33,7 +33,7 @@ class Span:
         self,
         effects: sparse.csr_array | Dummies,
         basis: np.ndarray,
-        equations: NormalEquations | DummyEquations,
+        equations: NormalEquations | DummyEquations | LaterEquations,
     ) -> None:
         self.columns, self.basis, self.equations = effects, basis, equations
         self.split = effects.shape[1]
@@ -51,12 +51,23 @@ class Span:
 
     def trimmed(self, kept: np.ndarray | None = None) -> "Span":
         """The same P from fewer effects: those in use, or these sorted ones that include them."""
-        if isinstance(self.equations, DummyEquations):  # they take every effect
+        if not isinstance(self.equations, NormalEquations):  # they take every effect
             return self
         kept = self.used if kept is None else kept
         if len(kept) == self.split:
             return self
         return Span(self.effects[:, kept], self.basis, self.equations.among(kept))
+
+    def for_projection(self) -> "Span":
+        """`trimmed`, and without a first set that has no row, where only P is needed."""
+        if not isinstance(self.equations, DummyEquations) or isinstance(self.columns, Dummies):
+            return self.trimmed()
+        later, effects = LaterEquations(self.equations), self.effects
+        if not effects.nnz or effects.indices.min() < later.first:
+            return self
+        arrays = effects.data, effects.indices - later.first, effects.indptr
+        shape = effects.shape[0], self.split - later.first
+        return Span(sparse.csr_array(arrays, shape), self.basis, later)
 
     def tolerance(self, dtype: np.dtype) -> float:
         """How short an iterative solve's residual must be, beside the column that it fits."""
@@ -80,7 +91,7 @@ class Span:
             own = values if self.equations.single else values.astype(float, copy=False)
             self.columns.add_cross(own, start, out)
         else:
-            _scatter(self._compressed, start, values, out)
+            _scatter(self._compressed(start, len(values)), values, out)
         if self.basis.size:
             out[self.split :] += self.basis[start : start + len(values)].T @ values
 
@@ -114,7 +125,7 @@ class Span:
         if isinstance(self.columns, Dummies):
             self.columns.add_product(coefficients, rows.start, out)
         else:
-            _gather(self._compressed, rows.start, coefficients, out)
+            _gather(self._compressed(rows.start, len(out)), coefficients, out)
         return out
 
     def coefficients(self, values: np.ndarray, tolerance: float | None = None) -> np.ndarray:
@@ -177,47 +188,66 @@ class Span:
         """
         if self.equations.direct:
             return self.blocks(offsets)
-        sizes = np.diff(offsets)
-        draws = 2 * int(sizes.max()) + 6
-        rng = np.random.default_rng(0)  # the null space does not depend on the draws
-        blocks = np.zeros(np.sum(sizes**2))
+        layout = Layout(offsets)
+        draws, blocks = 2 * int(layout.sizes.max()) + 6, np.zeros(layout.cells[-1])
+        # The null space does not depend on the draws, but the rows of a saved checkpoint do.
+        rng = np.random.default_rng(0)
         for done in range(0, draws, _BATCH):
-            noise = rng.standard_normal((offsets[-1], min(_BATCH, draws - done)))
-            residuals = noise - self.project(noise)
-            _add_outer(residuals, residuals, offsets, blocks)
-        return identity_minus(blocks / draws, offsets)
+            noise = DenseColumns(rng.standard_normal((layout.rows, min(_BATCH, draws - done))))
+            self._add_residual_squares(noise, layout, blocks)
+        return identity_minus(np.divide(blocks, draws, out=blocks), offsets, reuse=True)
 
-    @cached_property
-    def _compressed(self) -> tuple:
-        return compressed(self.effects)
+    def _add_residual_squares(self, noise: Columns, layout: Layout, out: np.ndarray) -> None:
+        fitted = self.reader(self.regress(noise, layout.chunks), float)
+
+        def add(rows: slice) -> None:
+            residuals, (part, cells) = noise[rows] - fitted(rows), layout.part(rows)
+            _add_outer(residuals, residuals, part.offsets, out[cells])
+
+        layout.each_chunk(add)
+
+    def _compressed(self, start: int, rows: int) -> tuple:
+        """Some rows of the effects, in the types that the kernels take."""
+        effects = self.effects
+        pointers = effects.indptr[start : start + rows + 1].astype(np.int64)
+        entries = slice(pointers[0], pointers[-1])
+        indices = effects.indices[entries].astype(np.int32, copy=False)
+        return pointers - pointers[0], indices, effects.data[entries]
 
 
-def identity_minus(blocks: np.ndarray, offsets: np.ndarray) -> np.ndarray:
-    """I minus each packed block."""
-    sizes = np.diff(offsets)
-    within = np.arange(offsets[-1]) - np.repeat(offsets[:-1], sizes)
-    row_lengths = np.repeat(sizes, sizes)
-    difference = -blocks
-    difference[np.cumsum(row_lengths) - row_lengths + within] += 1
+def identity_minus(blocks: np.ndarray, offsets: np.ndarray, reuse: bool = False) -> np.ndarray:
+    """I minus each packed block. With `reuse`, it takes their place."""
+    difference = np.negative(blocks, out=blocks if reuse else None)
+    _add_identity(offsets, difference)
     return difference
 
 
 @kernel
-def _scatter(matrix: tuple, start: int, values: np.ndarray, out: np.ndarray) -> None:
+def _add_identity(offsets: np.ndarray, packed: np.ndarray) -> None:
+    cell = 0
+    for g in range(len(offsets) - 1):
+        size = offsets[g + 1] - offsets[g]
+        for i in range(size):
+            packed[cell + i * (size + 1)] += 1
+        cell += size * size
+
+
+@kernel
+def _scatter(matrix: tuple, values: np.ndarray, out: np.ndarray) -> None:
     pointers, indices, weights = matrix
     for row in range(len(values)):
-        for p in range(pointers[start + row], pointers[start + row + 1]):
-            target, weight = indices[p], weights[p]
+        for p in range(np.uint64(pointers[row]), np.uint64(pointers[row + 1])):
+            target, weight = np.uint32(indices[p]), weights[p]
             for j in range(values.shape[1]):
                 out[target, j] += weight * values[row, j]
 
 
 @kernel
-def _gather(matrix: tuple, start: int, values: np.ndarray, out: np.ndarray) -> None:
+def _gather(matrix: tuple, values: np.ndarray, out: np.ndarray) -> None:
     pointers, indices, weights = matrix
     for row in range(len(out)):
-        for p in range(pointers[start + row], pointers[start + row + 1]):
-            source, weight = indices[p], out.dtype.type(weights[p])
+        for p in range(np.uint64(pointers[row]), np.uint64(pointers[row + 1])):
+            source, weight = np.uint32(indices[p]), out.dtype.type(weights[p])
             for j in range(values.shape[1]):
                 out[row, j] += weight * values[source, j]
 

@@ -212,6 +212,22 @@ def _inverses(side: Side, ridge: float, block: np.ndarray, values: np.ndarray) -
 
 
 @kernel
+def _apart(m: np.ndarray, a: np.ndarray, a_transposed: np.ndarray, first: int, size: int) -> bool:
+    """Whether these rows of the products are all zero."""
+    rows, found = range(np.uint64(first), np.uint64(first + size)), False
+    for row in rows:
+        for j in range(m.shape[1]):
+            found |= m[row, j] != 0
+        if found:
+            return False
+    for form in range(len(a)):
+        for row in rows:
+            for j in range(m.shape[1]):
+                found |= (a[form, row, j] != 0) | (a_transposed[form, row, j] != 0)
+    return not found
+
+
+@kernel
 def _add_blocks(
     other: Side,
     first_cluster: int,
@@ -243,6 +259,10 @@ def _add_blocks(
         if role == SKIPPED:
             continue
         size_h, least_h = offsets[h + 1] - offsets[h], other.least[h]
+        if _apart(m, a, a_transposed, first, size_h):  # as are the judges of different courts
+            for g in range(len(own.least)):
+                ridged[g] += min(own.least[g], least_h) < ridge
+            continue
         for j in range(width):
             squares[j] = 0
         for i in range(first, first + size_h):
