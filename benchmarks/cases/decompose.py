@@ -70,6 +70,11 @@ def _case(name: str, group: str, panel: Input, *options: str, note: str = "", **
     return Case(name, group, words, figures, warm_up, description=text, **more)
 
 
+def _by_worker(name: str, group: str, panel: Input) -> Case:
+    options = ("--cluster", "worker")
+    return _case(f"{name}-se-worker-clusters", group, panel, *options, note="worker clusters")
+
+
 def _growth(measure: str, text: str, small: str, large: str) -> Target:
     def value(results: Mapping[str, Mapping[str, Any]]) -> float:
         before, after = (results[name][measure] / results[name]["rows"] for name in (small, large))
@@ -89,24 +94,10 @@ CASES = [
     _case("untidy-se", "speed", UNTIDY, *CONTROLS),
     _case("national-one-thread", "speed", NATIONAL, *NO_SE, threads=1, note="one thread"),
     _case("national-se-one-thread", "speed", NATIONAL, threads=1, note="one thread"),
-    _case(
-        "national-se-worker-clusters",
-        "speed",
-        NATIONAL,
-        "--cluster",
-        "worker",
-        note="worker clusters",
-    ),
+    _by_worker("national", "speed", NATIONAL),
     _case("register", "register", REGISTER, *NO_SE),
     _case("register-se", "register", REGISTER),
-    _case(
-        "register-se-worker-clusters",
-        "register",
-        REGISTER,
-        "--cluster",
-        "worker",
-        note="worker clusters",
-    ),
+    _by_worker("register", "register", REGISTER),
     _case("register-debiased", "register", REGISTER, *DEBIASED),
     *(
         _case(f"register-{name}{suffix}", "models", REGISTER, *options, *errors, note=note)
@@ -116,6 +107,7 @@ CASES = [
     ),
     _case("workers-160k", "scale", SMALL, *NO_SE),
     _case("workers-160k-se", "scale", SMALL),
+    _by_worker("workers-160k", "scale", SMALL),
     _case("workers-16m", "scale", HUGE, *NO_SE),
     _case("workers-16m-se", "scale", HUGE),
     _case("workers-16m-capped", "scale", HUGE, "--memory", "2GB", note="`--memory 2GB`"),

@@ -86,7 +86,7 @@ CASES = [
         _EXAMINERS,
         _figures,
         warm_up=_EXAMINERS,
-        description="`iv` with L2CO: patent examiners, 32,514 rows and 4,238 instruments",
+        description="`iv`: patent examiners, 32,514 rows and 4,238 instruments",
     ),
     Case(
         "examiners-checklist",
@@ -103,7 +103,7 @@ CASES = [
         _BAIL,
         _figures,
         warm_up=_BAIL,
-        description="`iv` with L2CO: bail, 331,971 rows and 8 judges, clustered by date",
+        description="`iv`: bail, 331,971 rows and 8 judges, clustered by date",
     ),
     Case(
         "cases-5m",
@@ -112,7 +112,7 @@ CASES = [
         _figures,
         _iv(_SMALL, _COURTS),
         repeat=False,
-        description="`iv` with L2CO: 5 million rows, 5,000 judges, 50,000 absorbed effects "
+        description="`iv`: 5 million rows, 5,000 judges, 50,000 absorbed effects "
         "and clusters of about 10",
     ),
     Case(
@@ -143,7 +143,7 @@ TARGETS = [
     ),
     seconds("bail", 20),
     seconds("cases-5m", 180),
-    gigabytes("cases-5m", 6),
+    gigabytes("cases-5m", 2),
     _call_seconds("l3co-200x4", 2),
     _call_seconds("l3co-2000x1", 60),
 ]

@@ -1,9 +1,9 @@
-"""The engine for any design, on a million rows: are all firm effects zero?"""
+"""The engine for any design: are all firm effects zero?"""
 
 from typing import Any
 
-from benchmarks.case import Case, Input, Word, command, seconds
-from benchmarks.panels import SMALL
+from benchmarks.case import Case, Input, Word, command, time_ratio
+from benchmarks.panels import NATIONAL, SMALL
 
 
 def _test(panel: Input) -> tuple[Word, ...]:
@@ -15,15 +15,17 @@ def _figures(record: dict[str, Any]) -> dict[str, Any]:
     return {"rows": record["sample"]["rows"], "restrictions": record["restrictions"]}
 
 
-# A small panel would be solved directly, and leave the iterative kernels to compile.
+def _case(name: str, panel: Input, size: str) -> Case:
+    # A smaller panel would be solved directly, and leave the iterative kernels to compile.
+    text = f"`test`: {size} and worker clusters"
+    return Case(name, "restrictions", _test(panel), _figures, _test(SMALL), description=text)
+
+
 CASES = [
-    Case(
-        "test-firm-effects",
-        "restrictions",
-        _test(SMALL),
-        _figures,
-        warm_up=_test(SMALL),
-        description="`test`: 14,000 firm effects, 0.94 million rows and worker clusters",
-    )
+    _case("test-firm-effects", SMALL, "14,000 firm effects, 0.94 million rows"),
+    _case("test-firm-effects-national", NATIONAL, "130,000 firm effects, 9.4 million rows"),
 ]
-TARGETS = [seconds("test-firm-effects", 30)]
+TARGETS = [
+    time_ratio("test-firm-effects", "workers-160k-se-worker-clusters", 2),
+    time_ratio("test-firm-effects-national", "national-se-worker-clusters", 2),
+]

@@ -84,7 +84,7 @@ def measure_stages(panel: str) -> dict[str, Any]:
 
 def _table(result: Mapping[str, Any]) -> str:
     lines = [
-        "These are bounds: they allow for neither the interpreter's lock nor the memory's bandwidth.",
+        "These are bounds, which ignore the interpreter's lock and the memory's bandwidth.",
         "",
         "| Stage | Seconds on one core | Serial share | Speed-up on 2 | On 16 | On 64 |",
         "|---|--:|--:|--:|--:|--:|",

@@ -6,7 +6,7 @@ import numpy as np
 
 from akmvar.runtime import together
 from akmvar.sample.panel.keys import Keys, Numbering, changes, sorted_keys
-from akmvar.sample.panel.partitions import FIRM, WORKER, Spells
+from akmvar.sample.panel.partitions import FIRM, WORKER, RowGroups
 
 
 class Ordered(NamedTuple):
@@ -19,7 +19,7 @@ class Ordered(NamedTuple):
     firm_numbers: np.ndarray  # one of each firm's matches, as in `number`
 
 
-def ordered(spells: Spells) -> Ordered:
+def ordered(spells: RowGroups) -> Ordered:
     """The spells are distinct matches, with each worker's together and sorted by firm."""
     (order, worker, movers), (firm, firm_numbers) = together(
         lambda: _by_worker(spells.ids(WORKER)), lambda: _ranks(spells.ids(FIRM))

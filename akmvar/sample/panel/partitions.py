@@ -20,7 +20,7 @@ _ROWS_TO_A_PARTITION, _MOST_BITS = 2**18, 6
 _AHEAD = 12
 
 
-class Spells(NamedTuple):
+class RowGroups(NamedTuple):
     """Groups of rows, each of one worker and one firm. In a merged partition they are matches."""
 
     keys: np.ndarray  # (spells, 2) int64, of the worker and the firm
@@ -32,7 +32,7 @@ class Spells(NamedTuple):
 
 
 class Partitioned(NamedTuple):
-    partitions: list[Spells]
+    partitions: list[RowGroups]
     # For each batch, each row's spell or -1, counted through the partitions. Empty unless wanted.
     places: list[np.ndarray]
 
@@ -53,7 +53,7 @@ def split(
     rows: np.ndarray,
     start: int,
     count: int,
-) -> tuple[list[Spells], np.ndarray]:
+) -> tuple[list[RowGroups], np.ndarray]:
     """A batch as `count` partitions, and each row's place. `ids` are those of the usable `rows`."""
     place, ends = np.full(len(outcomes), -1, np.int32), np.zeros(count + 1, np.int64)
     first, owner = np.empty(len(rows) + 1, np.int32), np.empty(len(rows), np.uint8)
@@ -65,16 +65,20 @@ def split(
     _deal(*ids[WORKER], *ids[FIRM], *given, keys, marks, place)
     moments.add(place, outcomes, weights)
     whole = keys, marks, moments.table
-    return [Spells(*(x[a:b] for x in whole)) for a, b in zip(edges, edges[1:], strict=False)], place
+    return [
+        RowGroups(*(x[a:b] for x in whole)) for a, b in zip(edges, edges[1:], strict=False)
+    ], place
 
 
-def joined(pieces: Sequence[Spells]) -> Spells:
+def joined(pieces: Sequence[RowGroups]) -> RowGroups:
     return (
-        pieces[0] if len(pieces) == 1 else Spells(*each(np.concatenate, zip(*pieces, strict=True)))
+        pieces[0]
+        if len(pieces) == 1
+        else RowGroups(*each(np.concatenate, zip(*pieces, strict=True)))
     )
 
 
-def merged(pieces: Sequence[Spells]) -> tuple[Spells, np.ndarray]:
+def merged(pieces: Sequence[RowGroups]) -> tuple[RowGroups, np.ndarray]:
     """One partition's matches by worker and then firm, and the match of each spell given."""
     spells = joined(pieces)
     match = np.empty(len(spells.keys), np.int32)
@@ -84,7 +88,7 @@ def merged(pieces: Sequence[Spells]) -> tuple[Spells, np.ndarray]:
     size = _number_matches(
         spells.keys, spells.marks, order, np.flatnonzero(np.append(new, True)), match
     )
-    out = Spells(*(np.empty((size, x.shape[1]), x.dtype) for x in spells))
+    out = RowGroups(*(np.empty((size, x.shape[1]), x.dtype) for x in spells))
     _fill(*spells, order, match, *out)
     return out, match
 
@@ -98,7 +102,7 @@ def combined(parts: Sequence[Partitioned]) -> Partitioned:
 def placed(
     sizes: Sequence[Sequence[int]],
     places: Sequence[list[np.ndarray]],
-    results: Iterable[tuple[Spells, np.ndarray]],
+    results: Iterable[tuple[RowGroups, np.ndarray]],
 ) -> Partitioned:
     """From each part's `sizes` of partitions and its `places`, and from each partition merged."""
     partitions, matches, first = [], [], 0

@@ -19,7 +19,7 @@ from akmvar.sample.panel.moments import Moments
 from akmvar.sample.panel.partitions import (
     ROW,
     Partitioned,
-    Spells,
+    RowGroups,
     combined,
     joined,
     merged,
@@ -118,7 +118,7 @@ def _shuffled(
     return placed(sizes, places, results)
 
 
-def _read_section(rows: PanelColumns, count: int, keep_rows: bool) -> tuple[list[Spells], tuple]:
+def _read_section(rows: PanelColumns, count: int, keep_rows: bool) -> tuple[list[RowGroups], tuple]:
     partitions, places = _collapsed(rows, tally := Tally(), count, keep_rows)
     return partitions, (
         [len(own.keys) for own in partitions],

@@ -136,7 +136,7 @@ def test_warnings_name_the_term_and_what_depends_on_it(data, options, expected):
     ],
 )
 def test_a_row_with_a_dummy_to_itself_is_dropped_and_counted(data, options, value):
-    match = streamed(adjust(data).panel, "match")
+    match = streamed(adjust(data, controls="x").panel, "match")
     row = np.flatnonzero(match >= 0)[400]
     rare = value * (np.arange(len(match)) == row)
     sample = adjust({**data, "rare": rare}, **options)

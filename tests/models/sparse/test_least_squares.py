@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 from scipy import sparse
-from scipy.sparse.linalg import spsolve
+from scipy.sparse.linalg import splu
 
 from akmvar.models.sparse.least_squares import LeastSquares
 from akmvar.sample.regressors import Regressors
@@ -114,7 +114,8 @@ def test_a_weakly_linked_second_set_takes_few_iterations(monkeypatch, weighted):
     fit, y = LeastSquares(regressors, leverages=False), rng.normal(size=len(rows))
     assert not fit.direct and fit.rank == x.shape[1] - 2
     independent = sparse.csc_array(x)[:, 1:-1]
-    exact = spsolve(sparse.csc_matrix(independent.T @ independent), independent.T @ y)
+    gram = sparse.csc_matrix(independent.T @ independent)
+    exact = splu(gram, "NATURAL", diag_pivot_thresh=0).solve(independent.T @ y)  # with no fill
     np.testing.assert_allclose(fit.project(y), independent @ exact, atol=1e-8)
 
 
