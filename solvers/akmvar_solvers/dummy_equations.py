@@ -56,7 +56,7 @@ class DummyEquations:
     @property
     def rank(self) -> int:
         if self._rank is None:
-            self._rank = self._split + self._system.rank(self.rounding)
+            self._rank = self._split + self._system.rank(self.rounding, self._system.pieces())
         return self._rank
 
     def solve(
@@ -181,6 +181,16 @@ class _Eliminated(Semidefinite):
         energy = np.zeros(values.shape[1])
         _multiply(self._rows, values, room, product, energy, first_lanes(values))
         return energy
+
+    def pieces(self) -> np.ndarray:
+        """Label the second set's levels that the first set links. A constant on each is free."""
+        rows, labels = self._rows, np.zeros(len(self._diagonal), np.int64)
+        first = np.repeat(np.arange(len(rows.levels), dtype=np.int32), np.diff(rows.offsets))
+        linked = Dummies.of([first, rows.codes[:, 0].astype(np.int32)]).components()
+        own = np.unique(linked[len(rows.levels) :], return_inverse=True)[1] + 1
+        void = np.bincount(own, self._diagonal[: len(own)] == 0) > 0
+        labels[: len(own)] = np.where(void[own], 0, own)
+        return labels
 
     def take_out(self, means: np.ndarray, totals: np.ndarray) -> None:
         """Subtract from the other sets' totals what these effects of the first set give them."""

@@ -3,14 +3,15 @@
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from itertools import pairwise
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import breadth_first_order
 
 from akmvar_solvers.jit import kernel
 from akmvar_solvers.lanes import accumulate, first_lanes, load, prefetch, store
+
+if TYPE_CHECKING:
+    from scipy import sparse
 
 _AHEAD, _PIECE = 24, 2**19  # edges
 
@@ -64,27 +65,27 @@ class Graph:
     def arrays(self, dtype: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         return self.starts, self.neighbours, self._single if dtype == np.float32 else self.weights
 
-    def adjacency(self) -> sparse.csr_matrix:
-        """As a SciPy matrix, with each node's neighbours in the order that they have here."""
-        parts = (self.weights, self.neighbours.view(np.int32), self.starts)
-        return sparse.csr_matrix(parts, (self.nodes,) * 2)
+    def laplacian(self) -> "sparse.csr_matrix":
+        from scipy import sparse  # slow to import, and large graphs do without it
 
-    def laplacian(self) -> sparse.csr_matrix:
-        return (sparse.diags(self.degrees) - self.adjacency()).tocsr()
+        parts = (self.weights, self.neighbours.view(np.int32), self.starts)
+        return (sparse.diags(self.degrees) - sparse.csr_matrix(parts, (self.nodes,) * 2)).tocsr()
 
     def renumbered(self, order: np.ndarray) -> "Graph":
         """The same graph, in which node i is the former `order[i]`."""
         rank = np.empty(self.nodes, np.uint32)
         rank[order] = np.arange(self.nodes)
-        moved = self.adjacency()[order]
-        return Graph(moved.indptr.astype(np.int64), rank[moved.indices], moved.data)
+        starts = np.append(0, np.cumsum(np.diff(self.starts)[order]))
+        moved = np.empty_like(self.neighbours), np.empty_like(self.weights)
+        _move(*self.arrays(float), rank, starts, *moved)
+        return Graph(starts, *moved)
 
     def breadth_first(self) -> np.ndarray:
         """An order that keeps neighbours near each other. Raises if the graph is not connected."""
-        order = breadth_first_order(self.adjacency(), 0, return_predecessors=False)
-        if len(order) < self.nodes:
+        order = np.zeros(self.nodes + 1, np.int64)
+        if _search(self.starts, self.neighbours, order) < self.nodes:
             raise ValueError("the graph is not connected")
-        return order.astype(np.int64)  # one type of index, so that kernels compile once
+        return order[:-1]
 
     def multiply(self, values: np.ndarray, product: np.ndarray, each: Map = map) -> np.ndarray:
         """Write L values into `product`, and return values'L values, for one line of columns.
@@ -123,6 +124,37 @@ def _multiply(
             flow += weights[edge] * (own - load(values, (neighbours[edge], at)))
         store(product, (node, at), flow)
         accumulate(energy, (at,), own * flow)
+
+
+@kernel
+def _move(
+    starts: np.ndarray,
+    neighbours: np.ndarray,
+    weights: np.ndarray,
+    rank: np.ndarray,
+    new_starts: np.ndarray,
+    new_neighbours: np.ndarray,
+    new_weights: np.ndarray,
+) -> None:
+    for node in range(len(rank)):
+        at = new_starts[rank[node]]
+        for edge in range(starts[node], starts[node + 1]):
+            new_neighbours[at], new_weights[at] = rank[neighbours[edge]], weights[edge]
+            at += 1
+
+
+@kernel
+def _search(starts: np.ndarray, neighbours: np.ndarray, queue: np.ndarray) -> int:
+    """Count the nodes reached from the first. `queue` has one place to spare."""
+    seen, done, found = np.zeros(len(queue), np.uint8), 0, 1
+    seen[0] = 1
+    while done < found:
+        for edge in range(starts[queue[done]], starts[queue[done] + 1]):
+            queue[found] = neighbours[edge]
+            found += 1 - seen[neighbours[edge]]
+            seen[neighbours[edge]] = 1
+        done += 1
+    return found
 
 
 @kernel

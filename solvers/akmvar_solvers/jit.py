@@ -5,10 +5,12 @@ import os
 import pickle
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numba
 import numba.extending
+from numba.core.runtime import rtsys
 from numba.core.serialize import dumps
 
 # Reordered sums let loops vectorise. Infinities and NaNs keep their meaning.
@@ -64,7 +66,16 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     with suppress(AttributeError):  # Numba has no public way to change how it keeps code
         compiled._cache._cache_file = _CheckedFiles(compiled._cache._cache_file)
         compiled._cache._guard_against_spurious_io_errors = lambda: suppress(OSError)
+        compiled._cache.load_overload = partial(_load, compiled._cache._load_overload)
     return compiled
+
+
+def _load(load: Callable[[Any, Any], Any], signature: Any, context: Any) -> Any:
+    """Machine code needs only Numba's runtime, not the compiler that Numba would first import."""
+    rtsys.initialize(context)
+    with suppress(OSError):
+        return load(signature, context)
+    return None
 
 
 def callback(signature: Any) -> Callable[[Callable[..., Any]], Any]:

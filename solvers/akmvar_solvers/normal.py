@@ -110,8 +110,8 @@ def generalised_inverse(gram: np.ndarray, floor: float = TOLERANCE) -> tuple[np.
     return inverse, len(kept)
 
 
-def disjoint_columns(x: sparse.csr_array) -> np.ndarray:
-    """Mark many columns that share no row.
+def disjoint_columns(x: sparse.csr_array, leading: bool = False) -> np.ndarray:
+    """Mark many columns that share no row, or with `leading` the first that do.
 
     Each row votes for one of its columns, and a column is taken if it wins all of its rows.
     """
@@ -126,6 +126,8 @@ def disjoint_columns(x: sparse.csr_array) -> np.ndarray:
         taken = (np.bincount(votes, minlength=width) == counts) & (counts > 0)
         if taken.sum() > best.sum():
             best = taken
+        if leading:
+            break
     return best
 
 

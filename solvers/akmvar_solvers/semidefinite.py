@@ -23,7 +23,7 @@ from akmvar_solvers.laplacian_block import LaplacianFirst, find_laplacian
 
 ITERATIONS = 50_000
 _MOST_PROBES = 4096
-# The entries of CC' for each of C's, up to which it is formed to precondition, and to multiply.
+# The entries of CC' for each of C's, up to which it is formed, and kept to multiply by.
 LAPLACIAN_FILL, _FORMED_FILL = 32, 6
 _AHEAD = 24  # entries
 _LANES = lane_count(np.float64)
@@ -67,23 +67,29 @@ class Semidefinite(ABC):
             solution[:, own] = np.multiply(line, sizes[own].astype(dtype), out=line)
         return solution
 
-    def rank(self, rounding: float) -> int:
+    def rank(self, rounding: float, pieces: np.ndarray | None = None) -> int:
         """Count the null space: for a random x, x minus the solution of Kz = Kx lies in it.
 
-        `rounding` bounds the error in K's entries, beside its diagonal.
+        `rounding` bounds the error in K's entries, beside its diagonal. `pieces` labels columns
+        from one, where each label's indicator is known to be in the null space, and needs no probe.
         """
         rng = np.random.default_rng(0)  # the count does not depend on the draws
         size, found = np.count_nonzero(self._diagonal), list[np.ndarray]()
         accuracy = np.full(_LANES, max(1e-13 * np.sqrt(size), 4 * rounding))
         scales, roots = np.sqrt([Jacobi(self._diagonal).scales, self._diagonal])[..., None]
+        pieces = np.zeros(len(scales), int) if pieces is None else pieces
+        known = sparse.csr_array((roots[:, 0], (pieces, np.arange(len(pieces)))))[1:]
+        squares = row_squares(known)
+        known, squares = known[np.flatnonzero(squares)], squares[squares > 0, None]
         while len(found) * _LANES < _MOST_PROBES:
             for _ in range(max(1, len(found))):
                 probes = scales * rng.standard_normal((len(scales), _LANES))
                 self.multiply(probes, product := np.empty(probes.shape))
-                found.append(roots * (probes - self.solve(product, accuracy)))
+                null = roots * (probes - self.solve(product, accuracy))
+                found.append(null - known.T @ (known @ null / squares))
             nullity = int(np.sum(np.linalg.svd(np.hstack(found), compute_uv=False) > 1e-3))
             if nullity <= len(found) * _LANES - 2:
-                return int(size - nullity)
+                return int(size - nullity - len(squares))
         raise SolverError(f"More than {_MOST_PROBES} effects are redundant: too many to count.")
 
 
@@ -123,8 +129,9 @@ class SemidefiniteSystem(Semidefinite):
                 self._diagonal = self._diagonal[self.order]
                 self._preconditioner = LaplacianFirst(graph, lengths[nodes], self._diagonal)
         transposed, self._coupling = sparse.csr_array(coupling.T), None
-        if _fill(coupling) <= _FORMED_FILL * coupling.nnz:
-            gram = sparse.csr_array(gram - coupling @ transposed)
+        outer = coupling @ transposed if _fill(coupling) <= LAPLACIAN_FILL * coupling.nnz else None
+        if outer is not None and outer.nnz <= _FORMED_FILL * coupling.nnz:
+            gram = sparse.csr_array(gram - outer)
         else:
             self._coupling = compressed(transposed), compressed(coupling)
         self._matrix = compressed(gram)

@@ -10,12 +10,10 @@ from akmvar.cautions import Caution
 from akmvar.commands.decompose.components import Components, Decomposition
 from akmvar.commands.decompose.exhibits.fitted_rows import FittedRows
 from akmvar.commands.decompose.export import NORMALISATION, export
-from akmvar.commands.decompose.firm_projection import in_sample, project_firm_effects
 from akmvar.commands.decompose.groups import Groupings
 from akmvar.commands.decompose.hints import hint_at_log, warn_of_copies
 from akmvar.commands.decompose.job import HARMLESS, LEVELS, MOST_ROWS_FOR_JOINT, Job
 from akmvar.commands.decompose.mobility import mobility
-from akmvar.commands.decompose.network_groups import NetworkGroups
 from akmvar.commands.decompose.reliability import add_reliability
 from akmvar.commands.decompose.second_outcome import with_second_outcome
 from akmvar.commands.decompose.variance_table import explained_means, variance_table
@@ -29,7 +27,7 @@ from akmvar.models.network.clusterings import (
 )
 from akmvar.models.network.controls import Controls, read_adjusted
 from akmvar.models.network.fit import NetworkFit
-from akmvar.runtime import current_run, release_memory, session
+from akmvar.runtime import current_run, release_memory, session, stage
 from akmvar.sample.panel import Panel
 from akmvar.sample.reasons import NOT_LEFT_OUT
 from akmvar.sample.rows import need_others
@@ -143,8 +141,11 @@ def run(
             "fit": "once",
         }
     if terms:
-        terms = in_sample(terms, panel)
-        record["projection"] = project_firm_effects(found, terms)
+        from akmvar.commands.decompose.firm_projection import in_sample, project_firm_effects
+
+        with stage("Projecting the firm effects"):
+            terms = in_sample(terms, panel)
+            record["projection"] = project_firm_effects(found, terms)
     if bases := {
         key: of.base_levels for key, of in (("controls", controls), ("projection", terms)) if of
     }:
@@ -152,6 +153,8 @@ def run(
     if job.settings.second_outcome is not None:
         record["second_outcome"] = with_second_outcome(task, found)
     if groupings:
+        from akmvar.commands.decompose.network_groups import NetworkGroups
+
         record |= groupings.estimate(NetworkGroups(task, found), found.records)
     if job.settings.between:
         from akmvar.commands.decompose.exhibits.between import BetweenFirms

@@ -20,10 +20,14 @@ class RotatedOperators(Operators):
     Subclasses supply the forms.
     """
 
+    leading = False  # as in `Rotation`
+
     def __init__(self, fit: LeastSquares, clusters: Clusters | Rotation | None) -> None:
         if not isinstance(clusters, Rotation):
             with stage("Setting up the clusters"):
-                clusters = Rotation(fit.span, None if clusters is None else clusters.codes)
+                clusters = Rotation(
+                    fit.span, None if clusters is None else clusters.codes, self.leading
+                )
         self.rotation = clusters
         self.observations = fit.regressors.rows
         self.cluster_codes = self.rotation.codes

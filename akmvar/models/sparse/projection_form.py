@@ -24,6 +24,7 @@ class ProjectionOperators(RotatedOperators):
 
     forms = 1
     symmetric = True
+    leading = True  # the largest set, usually a control: its effects then need no setting aside
 
     def __init__(
         self,

@@ -25,9 +25,10 @@ class Rotation:
     """U, with orthonormal columns that each lie in one cluster. `codes=None` is a cluster a row.
 
     Rotated cluster g holds rows `offsets[g]:offsets[g + 1]`, and is `codes[g]` of the original.
+    Of nested effects that overlap, it takes the most, or with `leading` the first.
     """
 
-    def __init__(self, span: Span, codes: np.ndarray | None) -> None:
+    def __init__(self, span: Span, codes: np.ndarray | None, leading: bool = False) -> None:
         rows = span.effects.shape[0]
         self.row_codes = np.arange(rows) if codes is None else codes
         self._factors: list[sparse.csr_array] = []
@@ -36,7 +37,7 @@ class Rotation:
         self._combinations: sparse.csr_array | None = None
         ranks = np.ones(rows, np.int64)
         if codes is not None:
-            nested = _nested_effects(span.effects, codes)
+            nested = _nested_effects(span.effects, codes, leading)
             self._factors, ranks = basis_factors(span, codes, nested)
             if nested.any():
                 self._effects = span.effects[:, np.flatnonzero(nested)]
@@ -97,12 +98,12 @@ class Rotation:
             self.residual_blocks = identity_minus(blocks, self.offsets, reuse=True)
 
 
-def _nested_effects(effects: sparse.csr_array, codes: np.ndarray) -> np.ndarray:
+def _nested_effects(effects: sparse.csr_array, codes: np.ndarray, leading: bool) -> np.ndarray:
     """Mark effects that lie each in one cluster, and share no row."""
     clusters = np.repeat(codes, np.diff(effects.indptr))
     nested = in_one_cluster(effects.indices, clusters, effects.shape[1])
     if nested.any():
-        nested[nested] = disjoint_columns(effects[:, np.flatnonzero(nested)])
+        nested[nested] = disjoint_columns(effects[:, np.flatnonzero(nested)], leading)
     return nested
 
 
