@@ -146,3 +146,14 @@ def test_rounding_in_long_sums_does_not_pose_as_rank(route):
     terms = (np.sqrt(sets["b"]) + 0.1 * sets["c"])[:, None]
     fit = LeastSquares(Regressors(sets, terms, ["spanned"]))
     assert (fit.rank, fit.collinear) == (8, ["spanned"])
+
+
+def test_islands_need_no_probes_to_count(monkeypatch):
+    monkeypatch.setattr(semidefinite, "_MOST_PROBES", 16)
+    rng = np.random.default_rng(0)
+    sets = chain(rng)
+    sets["firm"] += sets["worker"] // 60  # cuts the line after every tenth link
+    islands = sets["worker"].max() // 60 + 1
+    fit = LeastSquares(Regressors(sets, np.empty((len(sets["firm"]), 0))), leverages=False)
+    assert not fit.direct
+    assert fit.rank == sum(len(np.unique(codes)) for codes in sets.values()) - islands - 1
