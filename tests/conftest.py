@@ -1,11 +1,23 @@
+import gc
 import json
 import os
 from pathlib import Path
 
 import pytest
+from threadpoolctl import threadpool_limits
 
 from akmvar.models.sparse import least_squares
 from akmvar_solvers import normal
+
+
+@pytest.fixture(scope="session", autouse=True)
+def lean_process():
+    """Test processes fill the cores, so BLAS's threads would only wait for each other.
+    Compiling makes many objects, and each collection would visit every imported one."""
+    gc.freeze()
+    gc.set_threshold(50_000)
+    with threadpool_limits(1, user_api="blas"):
+        yield
 
 
 @pytest.fixture(scope="session")

@@ -74,16 +74,26 @@ def _decimals(estimates: Sequence[Estimate]) -> dict[str, int]:
     return {term: max(n for n in levels if n <= own + 2) for term, own in needed.items()}
 
 
+def _places(found: Sequence[Estimate | None], shared: int) -> list[int]:
+    """The row's places, but more for a result that is on a far smaller scale than another."""
+    sizes = [max(abs(v or 0.0) for v in (i.value, *i.se.values())) if i else 0.0 for i in found]
+    return [
+        max(shared, decimals_for([size])) if 0 < 1000 * size < max(sizes) else shared
+        for size in sizes
+    ]
+
+
 def _rows(
     label: str, found: Sequence[Estimate | None], views: Sequence[View], decimals: int
 ) -> Iterator[Row]:
     present = [item for item in found if item]
-    yield Row(label, [number(item.value, decimals) if item else "" for item in found])
+    placed = list(zip(found, _places(found, decimals), strict=True))
+    yield Row(label, [number(item.value, places) if item else "" for item, places in placed])
     for kind in dict.fromkeys(kind for item in present for kind in item.se):
-        cells = [bracketed(i.se[kind], decimals) if i and kind in i.se else "" for i in found]
+        cells = [bracketed(i.se[kind], n) if i and kind in i.se else "" for i, n in placed]
         yield Row(f"SE {_name(views, kind)}", cells, indent=True)
     for kind in dict.fromkeys(kind for item in present for kind in item.sets):
-        sets = [intervals(i.sets[kind], decimals) if i and kind in i.sets else "" for i in found]
+        sets = [intervals(i.sets[kind], n) if i and kind in i.sets else "" for i, n in placed]
         levels = dict.fromkeys(f"{100 * view.level:g}%" for view in views)
         yield Row(f"{' / '.join(levels)} set, {_name(views, kind)}", sets, indent=True)
     if any(item.p_value is not None for item in present):

@@ -202,6 +202,15 @@ def test_show_sets_results_side_by_side(record, medium, tmp_path, monkeypatch, c
     )
 
 
+def test_show_keeps_the_digits_of_a_result_on_a_smaller_scale(record, tmp_path, capsys):
+    for name, value in (("logs", 0.125), ("levels", 4e7)):
+        record["components"]["var_firm"]["estimate"] = value
+        Result("decompose", record).to_json(tmp_path / f"{name}.json")
+    assert run(["show", str(tmp_path / "logs.json"), str(tmp_path / "levels.json")]) == 0
+    lines = capsys.readouterr().out.splitlines()
+    assert any("0.125" in line and "40,000,000" in line for line in lines)
+
+
 def test_show_takes_any_mixture_of_commands(request, capsys):
     files = sorted((request.path.parents[1] / "report" / "format_1").glob("*.json"))
     assert run(["show", *map(str, files)]) == 0
