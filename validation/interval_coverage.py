@@ -86,6 +86,7 @@ def cases(designs: dict[str, Design], replications: int, kept: Path | None) -> I
                 seed = len(LAWS) * number + position
                 runs = replicate(design, LAWS[law], replications, seed, network in SMALL)
                 if path:
+                    path.parent.mkdir(parents=True, exist_ok=True)
                     np.savez(path, **runs)
             case = Case(network, law, design, runs)
             print(*case.labels, *map(case.both, range(len(STATISTICS))), sep=" | ", flush=True)
