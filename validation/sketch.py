@@ -147,7 +147,8 @@ of clusters, and not the noise of the sketched leverages.
 ## Many clusters to a solve
 {options.l2co_replications // 8} seeds, on panels of {LARGE:,} workers and a smaller register.
 They are just large enough for this method, so sampled clusters are as near each other as they get.
-The gap is that to the same draws, each solved for alone.
+The gap is that to the same draws, each solved for alone. This is the first round only: where the
+stated error is over 7%, a run adds more.
 
 | panel | cluster | component | mean gap | largest | stated sampling error |
 |---|---|---|---|---|---|
