@@ -8,12 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from akmvar.cautions import Caution
 from akmvar.errors import InputError
 from akmvar.io import limits
-from akmvar.io.arrays import TEXT, as_buffers, from_numpy, joined, taken_from
+from akmvar.io.arrays import TEXT, as_buffers, from_numpy, joined, null_where, taken_from
 from akmvar.io.column import Column, Findings, Holder
 from akmvar.io.meaning import Meaning, holds_dates, meaning_of
 from akmvar.io.part import Part, folded
@@ -58,7 +57,7 @@ class Batch:
         labels = joined(runs, self._source.label_type(name))
         if self.verdicts is None:
             return labels
-        return pc.if_else(from_numpy(self.verdicts == 1), labels, pa.nulls(1, labels.type)[0])
+        return null_where(labels, from_numpy(self.verdicts != 1))
 
     def as_numbers(self, name: Name) -> np.ndarray:
         """Any column of the batch as float64, NaN where missing. May be read-only."""

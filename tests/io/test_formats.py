@@ -271,6 +271,8 @@ def test_column_names():
 
 @pytest.mark.parametrize(("version", "byteorder"), [(117, "<"), (118, "<"), (118, ">")])
 def test_long_strings_are_loaded_once_and_only_if_used(tmp_path, monkeypatch, version, byteorder):
+    if byteorder == ">":
+        pytest.importorskip("pandas", "3", "Earlier versions write such a file wrongly.")
     firms = ["Åre", "", "b" * 30, "Åre", "c"]
     frame = pd.DataFrame({"firm": firms, "town": firms[::-1], "y": [1, np.nan, 3, 4, 5]})
     path = tmp_path / "a.dta"
