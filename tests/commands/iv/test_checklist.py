@@ -122,6 +122,17 @@ def test_a_bin_that_no_instrument_reaches_has_no_mass_and_no_test():
     assert found["treated"][-1]["estimate"] == 0
 
 
+def test_a_mass_that_is_zero_by_chance_keeps_its_error():
+    """The two cases with the outcome 1 have leniencies of 29/40 − 41/81 and 11/40 − 40/81."""
+    row = np.arange(4 * 41)
+    d = row % 41 < np.repeat([30, 12, 12, 29], 41)
+    data = pd.DataFrame({"judge": row // 41, "court": row // 82, "d": d, "y": row % 82 == 0})
+    result = fit(data.astype(int), cluster=None, monotonicity=True, se="debiased")
+    mass = result.monotonicity["y"]["treated"][1]
+    assert abs(mass["estimate"]) < 1e-9 and mass["se"] > 0.01
+    assert mass["p_value"] == pytest.approx(0.5)
+
+
 def test_the_truth_is_found_and_broken_assumptions_are_noticed():
     options = {"balance": "age,middle", "compliers": "middle,age", "monotonicity": True}
     data = cases(20_000, judges=40)

@@ -17,7 +17,9 @@ from akmvar.engine.plan import Plan
 from akmvar.student import upper_tail
 
 _BINS = 10
-_ROUNDING = 1e-9  # a share this small is of rows that no instrument reaches
+# A share and a standard error this small are of rows that no instrument reaches. With
+# equal caseloads, a share alone can be exactly zero by chance.
+_ROUNDING, _NO_ERROR = 1e-9, 1e-6
 
 
 def monotonicity(
@@ -39,7 +41,7 @@ def monotonicity(
             found["se_kind"] = fit.kind
             for index, code in enumerate(used):
                 moment = fit.moment(index, fit.main)
-                if abs(moment.estimate) < _ROUNDING:
+                if abs(moment.estimate) < _ROUNDING and not moment.se > _NO_ERROR:
                     masses[code]["estimate"] = 0.0
                     continue
                 # The true denominator is positive, so a share has the sign of its numerator.
