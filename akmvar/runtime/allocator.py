@@ -7,13 +7,12 @@ All its state is one array of words. Each block follows two words: its size, and
 from typing import Any
 
 import numba
-import numpy as np
 from numba import types
 
 from akmvar_solvers.jit import callback, intrinsic, kernel
 
 # Words of the state. Sizes are in bytes, and the first eight words are a mutex.
-LEAST, BUDGET, IN_MEMORY, CAP, PAGE, ERROR, HELD, STOP, SPILLED, USED = range(8, 18)
+LEAST, BUDGET, IN_MEMORY, CAP, PAGE, ERROR, HELD, STOP, SPILLED, USED, STATM = range(8, 19)
 NAME, NAME_WORDS = 32, 512  # a template for `mkstemp`
 SLOTS, MOST_SLOTS = NAME + NAME_WORDS, 2**15  # each a mapping's address and length
 WORDS = SLOTS + 2 * MOST_SLOTS
@@ -21,7 +20,7 @@ WORDS = SLOTS + 2 * MOST_SLOTS
 _HEADER, _UNCOUNTED, _COUNTED = 16, -1, -2
 _PASSING = 32  # times `LEAST`: arrays up to this are mostly a batch's, and soon freed
 _READ_AND_WRITE, _SHARED, _DONT_NEED, _HUGE_PAGES, _NO_MEMORY = 3, 1, 4, 14, 12
-_WATCH_MICROSECONDS, _RELEASED_FROM = 1000, 0.8
+_WATCH_MICROSECONDS, _RELEASED_FROM, _STATM_BYTES = 1000, 0.8, 256
 
 _word, _int = types.int64, types.int32
 
@@ -86,11 +85,42 @@ def _free_slot(context: int, size: int) -> int:
 
 
 @kernel
+def _resident(context: int) -> int:
+    """The second number in the open file `statm`, which counts pages."""
+    state, text = _pointer(context), _malloc(_STATM_BYTES)
+    field = pages = 0
+    for at in range(_read(state[STATM], text, _STATM_BYTES, 0)):
+        character = _pointer(text + at)[0] & 0xFF
+        field += character == 32
+        if field == 2:
+            break
+        if field == 1 and character != 32:
+            pages = 10 * pages + character - 48
+    _free(text)
+    return pages * state[PAGE]
+
+
+@kernel
+def _make_room(context: int, size: int) -> bool:
+    """Near the cap, hand the files' pages back to the system, which keeps or writes them."""
+    state = _pointer(context)
+    if state[STOP] or _resident(context) + size < _RELEASED_FROM * state[CAP]:
+        return False
+    _lock(context)
+    for slot in range(SLOTS, SLOTS + 2 * state[USED], 2):
+        if state[slot]:
+            _advise(state[slot], state[slot + 1], _DONT_NEED)
+    _unlock(context)
+    return True
+
+
+@kernel
 def _allocate(context: int, size: int, zeroed: bool) -> int:
     state, slot, length, address = _pointer(context), _UNCOUNTED, size + _HEADER, 0
     if size >= state[LEAST]:
         if state[HELD] * (1 - state[STOP]):
             return 0
+        _make_room(context, size)  # on a busy machine, the watch may come too late
         _lock(context)
         slot = _free_slot(context, size)
         if slot == _COUNTED:
@@ -156,30 +186,13 @@ def release(context: int, data: int, _: int) -> None:
 
 
 @kernel
-def _resident(file: int, text: np.ndarray, page: int) -> int:
-    """The second number in the open file `statm`, which counts pages."""
-    field = pages = 0
-    for at in range(_read(file, np.int64(text.ctypes.data), len(text), 0)):
-        field += text[at] == 32
-        if field == 1 and text[at] != 32:
-            pages = 10 * pages + text[at] - 48
-    return pages * page
-
-
-@kernel
-def watch(context: int, statm: int, text: np.ndarray) -> None:
-    """Near the cap, hand the files' pages back to the system, which keeps or writes them."""
+def watch(context: int) -> None:
+    """Keep the files' pages under the cap, and note when the rest of the memory exceeds it."""
     state, over = numba.carray(_pointer(context), WORDS), 0
     while not state[STOP]:
         _sleep(_WATCH_MICROSECONDS)
-        if _resident(statm, text, state[PAGE]) < _RELEASED_FROM * state[CAP]:
-            continue
-        _lock(context)
-        for slot in range(SLOTS, SLOTS + 2 * state[USED], 2):
-            if state[slot]:
-                _advise(state[slot], state[slot + 1], _DONT_NEED)
-        _unlock(context)
-        left = _resident(statm, text, state[PAGE])
-        over = over + 1 if left > state[CAP] else 0
-        if over > 2:  # it is not pages that came back meanwhile
-            state[HELD] = left
+        if _make_room(context, 0):
+            left = _resident(context)
+            over = over + 1 if left > state[CAP] else 0
+            if over > 2:  # it is not pages that came back meanwhile
+                state[HELD] = left

@@ -84,16 +84,13 @@ class Pager:
 
     @contextmanager
     def managed(self) -> Iterator[None]:
-        import numpy as np
-
         from akmvar.runtime import allocator as own
 
-        state, text = self._state, np.zeros(256, np.uint8)
+        state = self._state
         with open("/proc/self/statm", "rb") as statm:
-            given = state.ctypes.data, statm.fileno(), text
-            watch = threading.Thread(target=own.watch, args=given, daemon=True)
-            state[own.STOP] = 1
-            own.watch(*given)  # so that it is compiled before the run begins
+            watch = threading.Thread(target=own.watch, args=[state.ctypes.data], daemon=True)
+            state[[own.STOP, own.STATM]] = 1, statm.fileno()
+            own.watch(state.ctypes.data)  # so that it is compiled before the run begins
             state[own.STOP] = 0
             watch.start()
             former = self.adopt()
