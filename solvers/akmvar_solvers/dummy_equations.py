@@ -56,7 +56,7 @@ class DummyEquations:
     @property
     def rank(self) -> int:
         if self._rank is None:
-            self._rank = self._split + self._system.rank(self.rounding, self._system.pieces())
+            self._rank = self._split + self._system.rank(self.rounding)
         return self._rank
 
     def solve(
@@ -182,7 +182,7 @@ class _Eliminated(Semidefinite):
         _multiply(self._rows, values, room, product, energy, first_lanes(values))
         return energy
 
-    def pieces(self) -> np.ndarray:
+    def _pieces(self) -> np.ndarray:
         """Label the second set's levels that the first set links. A constant on each is free."""
         rows, labels = self._rows, np.zeros(len(self._diagonal), np.int64)
         first = np.repeat(np.arange(len(rows.levels), dtype=np.int32), np.diff(rows.offsets))

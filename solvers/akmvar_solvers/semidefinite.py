@@ -46,6 +46,10 @@ class Semidefinite(ABC):
         """Of the lines in which so many columns are solved."""
         return lane_count(dtype)
 
+    def _pieces(self) -> np.ndarray:
+        """Labels of columns, from one. Each label's indicator is known to be in the null space."""
+        return np.zeros(len(self._diagonal), np.int64)
+
     def solve(
         self, right: np.ndarray, accuracy: np.ndarray, dtype: DTypeLike = float
     ) -> np.ndarray:
@@ -67,17 +71,16 @@ class Semidefinite(ABC):
             solution[:, own] = np.multiply(line, sizes[own].astype(dtype), out=line)
         return solution
 
-    def rank(self, rounding: float, pieces: np.ndarray | None = None) -> int:
+    def rank(self, rounding: float) -> int:
         """Count the null space: for a random x, x minus the solution of Kz = Kx lies in it.
 
-        `rounding` bounds the error in K's entries, beside its diagonal. `pieces` labels columns
-        from one, where each label's indicator is known to be in the null space, and needs no probe.
+        `rounding` bounds the error in K's entries, beside its diagonal. `_pieces` need no probe.
         """
         rng = np.random.default_rng(0)  # the count does not depend on the draws
         size, found = np.count_nonzero(self._diagonal), list[np.ndarray]()
         accuracy = np.full(_LANES, max(1e-13 * np.sqrt(size), 4 * rounding))
         scales, roots = np.sqrt([Jacobi(self._diagonal).scales, self._diagonal])[..., None]
-        pieces = np.zeros(len(scales), int) if pieces is None else pieces
+        pieces = self._pieces()
         known = sparse.csr_array((roots[:, 0], (pieces, np.arange(len(pieces)))))[1:]
         squares = row_squares(known)
         known, squares = known[np.flatnonzero(squares)], squares[squares > 0, None]
