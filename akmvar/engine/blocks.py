@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import cycle
 
 import numpy as np
 
@@ -85,11 +86,14 @@ class Blocks:
     def scaled(
         self, forms: Sequence[int], values: np.ndarray, rows: slice, transposed: bool = False
     ) -> np.ndarray:
-        """Each form's D, or D', times its own columns of a chunk: (forms, columns, rows)."""
+        """Each form's D, or D', times its own columns of a chunk: (forms, columns, rows).
+
+        The values may instead hold one set of columns for all the forms.
+        """
         part, cells = self.layout.part(rows)
         if part.scalar:
             return self.d[forms, None, cells].astype(values.dtype) * values
-        pairs = zip(forms, values, strict=True)
+        pairs = zip(forms, cycle(values))
         return np.array([part.times(self.d[form, cells], v.T, transposed).T for form, v in pairs])
 
     def corrections(self, problem: Problem) -> np.ndarray:

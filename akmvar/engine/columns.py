@@ -33,10 +33,6 @@ class DenseColumns:
         return np.ascontiguousarray(self.values[rows])
 
 
-class RoughColumns(DenseColumns):
-    """Columns whose products are needed to two digits only. Designs may exploit that."""
-
-
 class LeadingColumns(DenseColumns):
     """Columns of which only the first `leading` are needed in A V. Designs may exploit that."""
 
@@ -53,6 +49,14 @@ class MadeColumns:
 
     def __getitem__(self, rows: slice) -> np.ndarray:
         return np.ascontiguousarray(self.make(rows), self.dtype)
+
+
+class RoughColumns(MadeColumns):
+    """Columns whose products are needed to two or three `digits` only. Designs may exploit that."""
+
+    def __init__(self, columns: Columns, digits: int = 3) -> None:
+        super().__init__(columns.__getitem__, columns.width, columns.dtype)
+        self.digits = digits
 
 
 class UnitColumns:

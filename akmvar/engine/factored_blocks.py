@@ -6,6 +6,7 @@ D_g = M_gg⁻¹ A_gg needs no pairing. A product with D then costs k, and not k�
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
+from itertools import cycle
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +16,7 @@ from akmvar.engine.layout import Layout
 from akmvar.engine.problem import Problem
 from akmvar.runtime import require_memory
 from akmvar_solvers.jit import kernel
-from akmvar_solvers.lanes import accumulate, load, total, zeros
+from akmvar_solvers.lanes import accumulate, load, store, total, zeros
 
 WIDTH = 16  # draws in a line of factors
 
@@ -32,10 +33,12 @@ def own_products(
     forms: Sequence[int],
     values: np.ndarray,
 ) -> np.ndarray:
-    """For each form, A_gg times each column: from (forms, columns, rows) to the same."""
-    values, out = np.ascontiguousarray(values, np.float32), np.zeros(values.shape, np.float32)
+    """For each form, A_gg times each column, as in `Blocks.scaled`."""
+    values = np.ascontiguousarray(values, np.float32)
+    out = np.zeros((len(forms), *values.shape[1:]), np.float32)
     for line in lines:
-        _times(offsets, line.read(rows), line.weights[list(forms)], values, out)
+        weights = line.weights[list(forms)].astype(np.float32)
+        _times(offsets, line.read(rows), weights, values, out)
     return out
 
 
@@ -99,7 +102,7 @@ class FactoredBlocks(Blocks):
         if transposed:
             values = part.times(self.inverse[cells], values.T).T
         if "a" in vars(self):
-            pairs = zip(forms, values, strict=True)
+            pairs = zip(forms, cycle(values))
             values = np.array([part.times(self.a[form, cells], own.T).T for form, own in pairs])
         else:
             values = own_products(self.lines, part.offsets, rows, forms, values)
@@ -174,23 +177,29 @@ def _times(
     values: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    drawn = np.empty(factors.shape[1:], np.float32)
-    for form in range(len(weights)):
-        for column in range(values.shape[1]):
-            drawn[:] = 0
+    met = np.empty((len(offsets) - 1, len(factors), WIDTH), np.float32)
+    for column in range(values.shape[1]):
+        for form in range(len(weights)):
+            for t in range(len(factors) if form < len(values) else 0):
+                if len(values) > 1 and not weights[form, t].any():
+                    continue
+                for g in range(len(met)):
+                    summed = zeros(factors)
+                    for row in range(np.uint64(offsets[g]), np.uint64(offsets[g + 1])):
+                        summed += values[form, column, row] * load(factors, (t, row, 0))
+                    store(met, (g, t, 0), summed)
             for s in range(len(factors)):
-                for t in range(len(factors)):
+                for t in range(s, len(factors)):
                     if weights[form, s, t] == 0:
                         continue
-                    for g in range(len(offsets) - 1):
-                        met = zeros(factors)
+                    for g in range(len(met)):
+                        left = weights[form, s, t] * load(met, (g, t, 0))
+                        right = (s < t) * weights[form, s, t] * load(met, (g, s, 0))
                         for row in range(np.uint64(offsets[g]), np.uint64(offsets[g + 1])):
-                            met += values[form, column, row] * load(factors, (t, row, 0))
-                        met *= weights[form, s, t]
-                        for row in range(np.uint64(offsets[g]), np.uint64(offsets[g + 1])):
-                            accumulate(drawn, (row, 0), met * load(factors, (s, row, 0)))
-            for row in range(len(drawn)):
-                out[form, column, row] += total(load(drawn, (row, 0)))
+                            drawn = left * load(factors, (s, row, 0))
+                            if s < t:
+                                drawn += right * load(factors, (t, row, 0))
+                            out[form, column, row] += total(drawn)
 
 
 @kernel

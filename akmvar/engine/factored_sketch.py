@@ -1,12 +1,12 @@
 """A sketch for designs with many forms or large blocks, which keeps only each M_gg⁻¹ written out.
 
-The inverse is that of `sketch.py`. Each A_gg has draws of its own: as many if it is written
-out, and else half.
+The inverse is that of `sketch.py`. Each A_gg has draws of its own: as many for standard
+errors, and else half.
 """
 
+import threading
 from abc import abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -23,7 +23,7 @@ from akmvar.engine.factored_blocks import (
     written_out,
 )
 from akmvar.engine.operators import Operators
-from akmvar.engine.problem import Problem
+from akmvar.engine.problem import Problem, of_targets
 from akmvar.engine.sketch import LEAST_FLOAT32_BLOCK, check_scale
 from akmvar.engine.streams import Stream
 from akmvar.engine.wishart import inverses
@@ -81,6 +81,7 @@ class FactoredSketch:
         self._solved = exact_blocks(operators, self._oversize) if self._oversize.size else None
         # Standard errors take many products with small blocks, which then pay for writing out.
         self._written = with_se and operators.layout.cells[-1] <= _SMALL * operators.layout.rows
+        self._draws_per_line = WIDTH if with_se else 2 * WIDTH
         self._start(np.float32)
 
     def _start(self, dtype: type) -> None:
@@ -121,8 +122,8 @@ class FactoredSketch:
         operators, batch, count = self.operators, self.draws // self._width, self._width // WIDTH
         # A task is a line of draws, for the leverages or for one factor.
         tasks = [np.array([batch * count + line, -1]) for line in range(count)]
-        each = WIDTH if self._written else 2 * WIDTH
-        new = range(len(self.factors), max((self.draws + self._width) // each, batch + 1))
+        lines_due = max((self.draws + self._width) // self._draws_per_line, batch + 1)
+        new = range(len(self.factors), lines_due)
         tasks += [np.array([line, index]) for line in new for index in range(operators.factors)]
         shared = [operators, self._seed, self.dtype]
         solved = [
@@ -150,7 +151,8 @@ class FactoredSketch:
     ) -> np.ndarray:
         layout, problem, most = self.operators.layout, self.problem, self._width - _SPARE_DRAWS
         (part, cells), (forms, xs, ys) = layout.part(rows), problem.target_table.T
-        pulls = own_products(lines, part.offsets, rows, forms, problem.outcomes[rows].T[ys, None])
+        outcomes = of_targets(problem.outcomes[rows].T[:, None], ys)
+        pulls = own_products(lines, part.offsets, rows, forms, outcomes)
         scales = 1 / self.operators.unexplained[rows].astype(float)
         errors = np.ascontiguousarray(problem.residuals[rows].T[xs], np.float32)
         scores = scales, errors, pulls[:, 0] * scales.astype(np.float32)
@@ -195,15 +197,23 @@ class FactoredSketch:
         blocks.diagonals = dict(enumerate(diagonals))
 
 
-@dataclass(frozen=True)
 class Stacked:
     """A line's factors, in the rows that `fitted` makes of their coefficients."""
 
-    fitted: Callable[[np.ndarray, slice], np.ndarray]
-    coefficients: list[np.ndarray]
+    def __init__(
+        self, fitted: Callable[[np.ndarray, slice], np.ndarray], coefficients: list[np.ndarray]
+    ) -> None:
+        self.fitted, self.coefficients = fitted, coefficients
+        self._last = threading.local()  # a pass mostly reads each chunk twice running
+
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        return Stacked, (self.fitted, self.coefficients)
 
     def __call__(self, rows: slice) -> np.ndarray:
-        return np.array([self.fitted(each, rows) for each in self.coefficients], np.float32)
+        if getattr(self._last, "rows", None) != rows:
+            factors = [self.fitted(each, rows) for each in self.coefficients]
+            self._last.rows, self._last.factors = rows, np.array(factors, np.float32)
+        return self._last.factors
 
 
 def _noise(seed: int, line: int, dtype: type) -> GaussianColumns:

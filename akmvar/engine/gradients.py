@@ -7,7 +7,7 @@ import numpy as np
 from akmvar.engine.blocks import Blocks
 from akmvar.engine.columns import LeadingColumns
 from akmvar.engine.operators import Operators
-from akmvar.engine.problem import Problem
+from akmvar.engine.problem import Problem, of_targets
 
 
 class Gradients(NamedTuple):
@@ -28,9 +28,10 @@ def gradients(
 
     def prepare(rows: slice) -> None:
         outcomes, residuals = problem.outcomes[rows].T, problem.residuals[rows].T
-        scaled = blocks.scaled(forms, np.stack([outcomes[ys], residuals[ys]], axis=1), rows)
+        scaled = blocks.scaled(forms, of_targets(np.stack([outcomes, residuals], axis=1), ys), rows)
         columns[rows] = np.vstack([outcomes, scaled[:, 0], scaled[:, 1]]).T
-        on_y[:, rows] = -blocks.scaled(forms, residuals[xs, None], rows, transposed=True)[:, 0]
+        errors = of_targets(residuals[:, None], xs)
+        on_y[:, rows] = -blocks.scaled(forms, errors, rows, transposed=True)[:, 0]
 
     def finish(rows: slice) -> None:
         products = read(rows)

@@ -7,6 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 
+def of_targets(values: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """Each target's entry among those of the outcomes, or the only one, which they all share."""
+    return values if len(values) == 1 else values[columns]
+
+
 class Target(NamedTuple):
     """The statistic X'BY for one form, where X and Y are columns of the outcomes."""
 

@@ -13,10 +13,10 @@ from typing import NamedTuple
 import numpy as np
 
 from akmvar.engine.blocks import Blocks
-from akmvar.engine.columns import Columns, MadeColumns, UnitColumns, signs
+from akmvar.engine.columns import Columns, MadeColumns, RoughColumns, UnitColumns, signs
 from akmvar.engine.gradients import Gradients
 from akmvar.engine.operators import Operators
-from akmvar.engine.problem import Problem
+from akmvar.engine.problem import Problem, of_targets
 from akmvar.engine.streams import Stream
 from akmvar.engine.working_model import WorkingModel, fit_working_model
 from akmvar.runtime import map_tasks, together
@@ -90,7 +90,8 @@ class _Sandwich:
     def scaled(self, rows: slice, values: np.ndarray, transposed: bool = False) -> np.ndarray:
         """For each target, D times its Y among the values, or else D' times its X."""
         forms, xs, ys = self.table.T
-        return self.blocks.scaled(forms, values[xs if transposed else ys], rows, transposed)
+        own = of_targets(values, xs if transposed else ys)
+        return self.blocks.scaled(forms, own, rows, transposed)
 
 
 def sandwich_terms(
@@ -141,8 +142,9 @@ def _crossed(left: np.ndarray, right: np.ndarray) -> np.ndarray:
 
 
 def _stacked(make: Callable[[slice], np.ndarray], width: int, dtype: np.dtype) -> Columns:
-    """Columns from a function that gives a chunk with its rows last."""
-    return MadeColumns(lambda rows: make(rows).reshape(width, -1).T, width, dtype)
+    """Columns of noise, from a function that gives a chunk with its rows last."""
+    columns = MadeColumns(lambda rows: make(rows).reshape(width, -1).T, width, dtype)
+    return RoughColumns(columns) if dtype == np.float32 else columns
 
 
 def _probe_task(

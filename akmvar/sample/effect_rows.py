@@ -10,6 +10,7 @@ import numpy as np
 from akmvar.errors import InputError
 from akmvar.formula.terms import Factors, Terms
 from akmvar.io import Batch, Source
+from akmvar.runtime import together
 from akmvar.sample import reasons
 from akmvar.sample.panel.chunks import PanelColumns
 from akmvar.sample.panel.selection import leave_out_set, trimmed_set
@@ -197,15 +198,16 @@ def _leave_out_set(rows: EffectRows) -> EffectRows:
             variance=np.einsum("i,i,i", weights, centred, centred) / weights.sum() - mean**2,
         )
 
-    first = rows.stages or Stages(
-        input=(whole := stage(np.ones_like(keep))),
-        connected=stage(connected[firm]),
-        leave_out=whole,
-    )
-    stages, kept = first | {"leave_out": stage(keep)}, keep[match]
-    return replace(
-        rows, data=replace(rows.data.keep(kept, ""), dropped=tally.dropped), stages=stages
-    )
+    def stages() -> Stages:
+        first = rows.stages or Stages(
+            input=(whole := stage(np.ones_like(keep))),
+            connected=stage(connected[firm]),
+            leave_out=whole,
+        )
+        return first | {"leave_out": stage(keep)}
+
+    data, counted = together(lambda: rows.data.keep(keep[match], ""), stages)
+    return replace(rows, data=replace(data, dropped=tally.dropped), stages=counted)
 
 
 def _singled_out(controls: Regressors) -> np.ndarray:

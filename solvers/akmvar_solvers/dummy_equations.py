@@ -5,6 +5,8 @@ the other sets' coefficients, take out the first set's means, and sum by level. 
 remains is much smaller than the rows, as for firms and years net of workers, is it formed.
 """
 
+from contextlib import suppress
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -40,17 +42,28 @@ _EVEN, _LEAST_FOR_SINGLE = 1e-2, 1e-4
 _WIDEST_BORDER = 64
 
 
-class DummyEquations:
-    """As `NormalEquations`, for dummies whose columns have unit length."""
-
+class _OnEliminated:
     direct = False
+    _system: "_Eliminated"
+
+    @property
+    def single(self) -> bool:
+        """Whether float32 will do."""
+        return self._system.least >= _LEAST_FOR_SINGLE
+
+    @property
+    def even(self) -> bool:
+        """Whether a loose solve is loose in no direction."""
+        return self._system.least >= _EVEN
+
+
+class DummyEquations(_OnEliminated):
+    """As `NormalEquations`, for dummies whose columns have unit length."""
 
     def __init__(self, x: Dummies) -> None:
         self._scales, self._split = x.scales[:, None], int(x.starts[1])
         self._system = _Eliminated(x)
         self.rounding = np.finfo(float).eps * max(np.bincount(c).max() for c in x.codes)
-        self.single = self._system.least >= _LEAST_FOR_SINGLE  # whether float32 will do
-        self.even = self._system.least >= _EVEN  # whether a loose solve is loose in no direction
         self._rank: int | None = None
 
     @property
@@ -69,31 +82,30 @@ class DummyEquations:
         reduced /= rest
         self._system.take_out(means, reduced)
         accuracy = np.pad(accuracy, (0, means.shape[1] - width))
-        solved = lined(self._system.solve(reduced, accuracy, dtype if self.single else float))
+        solved = lined(self._system.solve(reduced, accuracy, dtype))
         means = lined(means.astype(solved.dtype, copy=False))
         self._system.back_substitute(solved, means)
-        solution = np.empty(right.shape, dtype)
+        reusable = right.dtype == dtype and right.flags.c_contiguous
+        solution = right if reusable else np.empty(right.shape, dtype)
         np.divide(means[:, :width], first.astype(means.dtype), out=solution[: self._split])
         np.divide(solved[:, :width], rest.astype(means.dtype), out=solution[self._split :])
         return solution
 
 
-class LaterEquations:
+class LaterEquations(_OnEliminated):
     """The same solver, for right-hand sides that are zero in the first set. It takes and gives
     the other sets' rows alone, and so never visits the rows of the data."""
-
-    direct = False
 
     def __init__(self, whole: DummyEquations) -> None:
         self.first, self._system = whole._split, whole._system
         self._scales = whole._scales[self.first :]
-        self.rounding, self.single, self.even = whole.rounding, whole.single, whole.even
+        self.rounding = whole.rounding
 
     def solve(
         self, right: np.ndarray, accuracy: np.ndarray, dtype: DTypeLike = float
     ) -> np.ndarray:
         reduced = right / self._scales.astype(right.dtype)
-        solved = self._system.solve(reduced, accuracy, dtype if self.single else float)
+        solved = self._system.solve(reduced, accuracy, dtype)
         return (solved / self._scales.astype(solved.dtype)).astype(dtype, copy=False)
 
 
@@ -163,15 +175,20 @@ class _Eliminated(Semidefinite):
         # Under scaling alone, a single link between two halves of the rows must still show.
         goal = min(0.3 / np.sqrt(len(order) * float(starts[-1])), _TRIAL_TOLERANCE)
         quick = x.coarse is None and self._formed is None
-        trial = self._trial(goal, _QUICK_ITERATIONS) if quick else None
-        if trial is None or trial.residual > goal:
+        self._goal, self._tried = goal, self._trial(goal, _QUICK_ITERATIONS) if quick else None
+        if self._tried is None or self._tried == (0, _QUICK_ITERATIONS):
             pairs = pairs if small else self._pairs(unit)
             self._coarse = self._laplacian(pairs, unit, x.coarse is not None) if pairs else None
-            goal = _TRIAL_TOLERANCE if self._coarse else goal
-            trial = self._trial(goal, _TRIAL_ITERATIONS)
-        found = trial.iterations and trial.residual <= goal
-        self.least = min(trial.least_eigenvalue(), 1) if found else 0.0
-        self._patience = 3 * trial.iterations + 10
+            self._goal, self._tried = _TRIAL_TOLERANCE if self._coarse else goal, None
+
+    @property
+    def least(self) -> float:
+        """The least eigenvalue under the preconditioner. Only single precision needs it."""
+        return self._outcome[0]
+
+    @cached_property
+    def _outcome(self) -> tuple[float, int]:
+        return self._tried or self._trial(self._goal, _TRIAL_ITERATIONS)
 
     def multiply(self, values: np.ndarray, product: np.ndarray) -> np.ndarray:
         if self._formed is not None:
@@ -208,25 +225,26 @@ class _Eliminated(Semidefinite):
             return converged(self._run(line, tolerance, ITERATIONS))
         # An error along a small eigenvalue barely shows in the residual.
         tolerance = np.maximum(tolerance, TOLERANCES["float32"] * min(self.least / _EVEN, 1) ** 0.5)
-        outcome = self._run(line, tolerance, self._patience)
-        if outcome.iterations < self._patience and outcome.residual <= 1:
+        outcome = self._run(line, tolerance, patience := 3 * self._outcome[1] + 10)
+        if outcome.iterations < patience and outcome.residual <= 1:
             return outcome.solution
         raise FloatingPointError
 
     def solve(
         self, right: np.ndarray, accuracy: np.ndarray, dtype: DTypeLike = float
     ) -> np.ndarray:
-        try:
-            return super().solve(right, accuracy, dtype)
-        except FloatingPointError:  # single precision has stalled
-            return super().solve(right, accuracy, float)
+        if dtype == np.float32 and self.least >= _LEAST_FOR_SINGLE:
+            with suppress(FloatingPointError):  # single precision has stalled
+                return super().solve(right, accuracy, dtype)
+        return super().solve(right, accuracy, float)
 
     def _run(self, line: np.ndarray, tolerance: np.ndarray | float, most: int) -> Outcome:
         own: Preconditioner = _TwoLevel(self._coarse, line) if self._coarse else self._jacobi
         return conjugate_gradients(self.multiply, own, line, tolerance, most)
 
-    def _trial(self, tolerance: float, most: int) -> Outcome:
-        """A fit to noise, which shows every eigenvalue that matters to one."""
+    def _trial(self, tolerance: float, most: int) -> tuple[float, int]:
+        """A fit to noise, which shows every eigenvalue that matters to one: the least, or zero if
+        it did not converge, and the iterations."""
         rows, totals = self._rows, np.zeros((len(self._diagonal), 1))
         noise = (np.random.default_rng(0).random(len(rows.mass)) - 0.5) * np.sqrt(rows.mass)
         means = np.empty((len(rows.levels), 1))
@@ -234,7 +252,9 @@ class _Eliminated(Semidefinite):
         for codes in rows.codes.T:
             totals[:, 0] += np.bincount(codes, noise, len(totals))
         self.take_out(means, totals)
-        return self._run(totals, tolerance, most)
+        trial = self._run(totals, tolerance, most)
+        found = trial.iterations and trial.residual <= tolerance
+        return min(trial.least_eigenvalue(), 1) if found else 0.0, trial.iterations
 
     def _pairs(self, unit: np.ndarray) -> _Pairs | None:
         """Unless their graph would be too dense."""

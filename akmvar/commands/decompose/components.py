@@ -59,7 +59,9 @@ class Components:
             outside = meanwhile(partial(stayers.outside, problem.outcomes.shape[1], dtype))
         # Only the whole sample has `explained`, and diagnostics.
         early = explained is not None and not exact and operators.layout.rows <= _MOST_OVERLAPPED
-        self.spectra = meanwhile(partial(spectra_of, operators, problem, plan)) if early else None
+        self.spectra = (
+            meanwhile(partial(spectra_of, operators, problem.targets, plan)) if early else None
+        )
         if explained is not None:
             slopes = task.clustering.in_rows(explained[:, None] * 2 / moments.total)
             problem = replace(problem, linear=slopes.T, curvature=2 / moments.total)

@@ -12,7 +12,7 @@ from akmvar.engine.estimation import Correction
 from akmvar.engine.layout import Layout
 from akmvar.engine.operators import Operators
 from akmvar.engine.plan import Plan
-from akmvar.engine.problem import Problem
+from akmvar.engine.problem import Target
 from akmvar.runtime import warn
 
 _FEW_CLUSTERS = 30
@@ -60,9 +60,9 @@ class Reliability:
 Spectra = Callable[[], dict[int, Spectrum]]
 
 
-def spectra_of(operators: Operators, problem: Problem, plan: Plan) -> dict[int, Spectrum]:
+def spectra_of(operators: Operators, targets: Sequence[Target], plan: Plan) -> dict[int, Spectrum]:
     """By form. They need no blocks, so a caller may find them beside the other work."""
-    forms = sorted({target.form for target in problem.targets if target.with_se})
+    forms = sorted({target.form for target in targets if target.with_se})
     seed = None if plan.is_exact(operators.layout) else plan.seed
     return dict(zip(forms, spectra(operators, forms, seed), strict=True))
 
@@ -74,7 +74,7 @@ def assess(
     evidence, targets = correction.evidence, correction.problem.targets
     operators, blocks = evidence.operators, evidence.blocks
     inferred = [index for index, target in enumerate(targets) if target.with_se]
-    by_form = found() if found else spectra_of(operators, correction.problem, correction.plan)
+    by_form = found() if found else spectra_of(operators, targets, correction.plan)
     kappa, (shares, margins) = np.full(len(targets), np.nan), np.full((2, len(targets), 2), np.nan)
     for index in inferred:
         form = targets[index].form

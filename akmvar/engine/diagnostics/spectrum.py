@@ -6,13 +6,13 @@ with a large share holds that same share of the images, so it shows at once, and
 one stops after one or two products. For an asymmetric form, read singular values for eigenvalues.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from akmvar.engine.columns import DenseColumns, RoughColumns, UnitColumns
-from akmvar.engine.operators import Operators
+from akmvar.engine.columns import Columns, DenseColumns, MadeColumns, RoughColumns, UnitColumns
+from akmvar.engine.operators import Operators, Products
 from akmvar.engine.streams import Stream
 from akmvar.runtime import map_tasks, stage
 
@@ -25,7 +25,7 @@ _SAVED_AS = "Sum of squared eigenvalues _total_task"
 @dataclass(frozen=True)
 class _Effort:
     dtype: type
-    columns: type[DenseColumns]
+    rough: bool
     width: int  # columns, over all forms
     steps: int  # at most
     absolute: float  # iteration stops when a share gains less than this,
@@ -33,8 +33,8 @@ class _Effort:
     rank: float  # a squared length below this part of the largest is rounding
 
 
-_ESTIMATED = _Effort(np.float32, RoughColumns, 16, 12, 2e-3, 1e-2, 1e-8)
-_EXACT = _Effort(np.float64, DenseColumns, 48, 200, 0, 1e-10, 1e-12)
+_ESTIMATED = _Effort(np.float32, True, 16, 12, 2e-3, 1e-2, 1e-8)
+_EXACT = _Effort(np.float64, False, 48, 200, 0, 1e-10, 1e-12)
 
 
 @dataclass(frozen=True)
@@ -64,6 +64,7 @@ def spectra(operators: Operators, forms: Sequence[int], seed: int | None) -> lis
         elif np.all(fourths < _FLAT * totals**2):  # their ratio is what a step would find
             pairs = zip(fourths, totals, strict=True)
             return [Spectrum(np.full(_LEADING, fourth / total), total) for fourth, total in pairs]
+        iteration.keep_images()
         previous = np.zeros(len(forms))
         for _ in range(effort.steps):
             top = iteration.step()[:, 0]
@@ -84,8 +85,9 @@ class _Iteration:
         self.operators, self.forms, self.effort, self.seed = operators, forms, effort, seed
         each = max(effort.width // len(forms), _LEADING)
         self.parts = [slice(i * each, (i + 1) * each) for i in range(len(forms))]
-        width = max(effort.width, self.parts[-1].stop)
-        self.block: np.ndarray = np.empty((operators.layout.rows, width), effort.dtype)
+        self.width = max(effort.width, self.parts[-1].stop)
+        self.block: np.ndarray
+        self._read: Callable[[slice], Products]
         self.transposed = False
         # For each form: V'AV, and the eigenvalues (descending) and eigenvectors of (AV)'(AV).
         self.projected: np.ndarray
@@ -94,12 +96,22 @@ class _Iteration:
 
     def start(self) -> tuple[np.ndarray, np.ndarray]:
         """Multiply the probes. Returns unbiased estimates of each tr(A'A) and tr((A'A)²)."""
-        self.operators.layout.each_chunk(
-            lambda rows: np.copyto(self.block[rows], self._probes(rows))
-        )
-        grams = self._multiply(probing=True)
-        apart = ~np.eye(self.block.shape[1], dtype=bool)
+        self._multiply(MadeColumns(self._probes, self.width, self.effort.dtype))
+
+        def grams_in(rows: slice) -> list[np.ndarray]:
+            images = self._read(rows).a
+            return [_gram(images[form]) for form in self.forms]
+
+        grams = np.sum(self.operators.layout.each_chunk(grams_in), axis=0)
+        apart = ~np.eye(self.width, dtype=bool)
         return grams.diagonal(0, 1, 2).mean(axis=1), np.mean(grams[:, apart] ** 2, axis=1)
+
+    def keep_images(self) -> None:
+        """Of the probes. Most large designs have stopped by now, and never hold a block."""
+        layout = self.operators.layout
+        self.block = np.empty((layout.rows, self.width), self.effort.dtype)
+        layout.each_chunk(lambda rows: np.copyto(self.block[rows], self._probes(rows)))
+        self._overwrite()
 
     def step(self) -> np.ndarray:
         """Orthonormalise and multiply. Returns lower bounds on the top squared eigenvalues."""
@@ -108,7 +120,8 @@ class _Iteration:
             lambda rows: np.copyto(self.block[rows], self.block[rows] @ change)
         )
         self.transposed = not self.transposed
-        self._multiply(probing=False)
+        self._multiply(DenseColumns(self.block))
+        self._overwrite()
         return self.squares
 
     def refined(self, totals: np.ndarray) -> np.ndarray:
@@ -142,37 +155,37 @@ class _Iteration:
     def _probes(self, rows: slice) -> np.ndarray:
         """Uniform, with unit variance. Signs could miss an eigenvector that rests on two rows."""
         rng = np.random.Generator(np.random.SFC64([self.seed, Stream.SPECTRUM, rows.start]))
-        uniform = rng.random((rows.stop - rows.start, self.block.shape[1]), np.float32)
+        uniform = rng.random((rows.stop - rows.start, self.width), np.float32)
         return (uniform - np.float32(0.5)) * np.float32(12**0.5)
 
     def _orthonormaliser(self) -> np.ndarray:
         """T such that each form's part of A V T is orthonormal, or zero beyond the form's rank."""
-        change = np.zeros((self.block.shape[1],) * 2, self.block.dtype)
+        change = np.zeros((self.width,) * 2, self.block.dtype)
         for part, squares, axes in zip(self.parts, self.squares, self.axes, strict=True):
             kept = squares > self.effort.rank * squares[0]
             change[part, part] = axes / np.sqrt(np.where(kept, squares, np.inf))
         return change
 
-    def _multiply(self, probing: bool) -> np.ndarray:
-        """While probing, returns each form's inner products of all the columns' images."""
-        read = self.operators.multiply(self.effort.columns(self.block))
+    def _multiply(self, columns: Columns) -> None:
+        self._read = self.operators.multiply(
+            RoughColumns(columns, digits=2) if self.effort.rough else columns
+        )
 
-        def overwrite(rows: slice) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
-            products, after = read(rows), np.zeros(self.block[rows].shape, self.block.dtype)
+    def _overwrite(self) -> None:
+        def overwrite(rows: slice) -> tuple[np.ndarray, np.ndarray]:
+            products, after = self._read(rows), np.zeros(self.block[rows].shape, self.block.dtype)
             images = products.a_transposed if self.transposed else products.a
             for form, part in zip(self.forms, self.parts, strict=True):
                 after[:, part] = images[form, :, part]
             projected, self.block[rows] = self.block[rows].T @ after, after
-            return projected, _gram(after), [_gram(images[f]) for f in self.forms if probing]
+            return projected, _gram(after)
 
-        projected, gram, of_forms = (
-            np.sum(terms, axis=0)
-            for terms in zip(*self.operators.layout.each_chunk(overwrite), strict=True)
-        )
+        terms = self.operators.layout.each_chunk(overwrite)
+        projected, gram = (np.sum(each, axis=0) for each in zip(*terms, strict=True))
+        del self._read
         self.projected = np.array([projected[part, part] for part in self.parts])
         squares, axes = np.linalg.eigh(np.array([gram[part, part] for part in self.parts]))
         self.squares, self.axes = np.maximum(squares[:, ::-1], 0), axes[..., ::-1]
-        return of_forms
 
 
 def _gram(values: np.ndarray) -> np.ndarray:

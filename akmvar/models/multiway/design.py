@@ -132,19 +132,20 @@ class Design:
     def effects(self, scaled: np.ndarray) -> np.ndarray:
         """The normalised coefficients of each column."""
         if "normalisation" in vars(self):
-            fitted = self.regression.span.coefficients(scaled)
-        else:  # it takes solves too
-            fitted, _ = together(
-                lambda: self.regression.span.coefficients(scaled), lambda: self.normalisation
-            )
-        return self.normalisation.apply(self.coordinates.coefficients(fitted))
+            return self.normalised(self.regression.span.coefficients(scaled))
+        solves = together(  # it takes solves too
+            lambda: self.regression.span.coefficients(scaled), lambda: self.normalisation
+        )
+        return self.normalised(solves[0])
+
+    def normalised(self, coordinates: np.ndarray) -> np.ndarray:
+        return self.normalisation.apply(self.coordinates.coefficients(coordinates))
 
     def streamed_effects(self, read: Callable[[slice], np.ndarray], width: int) -> np.ndarray:
         """The same for float32 columns that are made a chunk at a time."""
         columns = MadeColumns(read, width, np.float32)
         fitted = self.regression.span.regress(columns, self.chunks)
-        effects = self.normalisation.apply(self.coordinates.coefficients(fitted))
-        return effects.astype(np.float32, copy=False)
+        return self.normalised(fitted).astype(np.float32, copy=False)
 
     def values(self, part: str, effects: np.ndarray) -> np.ndarray:
         """One part in each cell."""

@@ -9,7 +9,7 @@ from akmvar.models.multiway.design import Design
 from akmvar.models.multiway.operators import PairOperators
 from akmvar.models.probe_pairs import Parts, probe_pairs
 from akmvar.models.stayers import Spells
-from akmvar.runtime import stage
+from akmvar.runtime import meanwhile, stage
 from akmvar.sample.effect_rows import CONTROLS, FIRM, IDS, WORKER, EffectRows, crossing, screened
 from akmvar.sample.reasons import NOT_LEFT_OUT
 from akmvar.sample.regressors import renumbered
@@ -83,12 +83,22 @@ class Model:
         self, rows: EffectRows, operators: PairOperators, lost: list[str], index: np.ndarray | None
     ) -> None:
         self.rows, self.operators, self.lost, self.index = rows, operators, lost, index
-        self.design = design = operators.design
-        self.mean = np.average(rows.outcome, weights=rows.weights)
-        outcome = self.outcome
-        self.effects = design.effects(outcome)
-        self.rotated = operators.rotate(outcome)
-        self.residuals = operators.rotate(self._residuals(outcome))
+        self.design, self.mean = operators.design, np.average(rows.outcome, weights=rows.weights)
+        self._solved = meanwhile(lambda: self.design.regression.span.coefficients(self.outcome))
+
+    @cached_property
+    def effects(self) -> np.ndarray:
+        # These take solves too, and are needed soon.
+        _ = self.design.normalisation, self.design.regression.span.precision(np.float32)
+        return self.design.normalised(self._solved())
+
+    @cached_property
+    def rotated(self) -> np.ndarray:
+        return self.operators.rotate(self.outcome)
+
+    @cached_property
+    def residuals(self) -> np.ndarray:
+        return self.operators.rotate(self._residuals(self.outcome))
 
     # What follows takes a number for each row or cell, and is quicker made again than kept.
     @property
@@ -104,6 +114,14 @@ class Model:
     @property
     def fitted(self) -> np.ndarray:
         return self.design.fitted(self.effects)[:, 0]
+
+    @property
+    def explained(self) -> np.ndarray:
+        """Each cell's scaled outcome as the model fits it, with any controls."""
+        explained = self.fitted * self.design.root
+        if self.index is not None:
+            explained += self.design.scaled(self.index[:, None])[:, 0]
+        return explained
 
     @property
     def unspanned(self) -> np.ndarray | float:

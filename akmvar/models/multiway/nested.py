@@ -31,19 +31,16 @@ def nested_terms(
         return NestedTerms(operators.rotate(exact.T).T, exact @ left_out[:, None])
     # The draws that make A_gg in the engine's rows make it in the cells too.
     layout, span = Layout(grouped(model.design.clusters.codes)[1]), model.design.regression.span
-    responses = np.zeros((len(forms), layout.rows), np.float32)
+    responses, lines = np.zeros((len(forms), layout.rows), np.float32), list[Line]()
+    for read, weights in blocks.lines:
+        assert isinstance(read, Stacked)
+        lines.append(Line(Stacked(span.fitted, read.coefficients), weights))
 
     def add(cells: slice) -> np.ndarray:
         sides = np.repeat(np.array([left_out[cells], nested[cells]])[:, None], len(forms), axis=1)
-        offsets, terms = layout.part(cells)[0].offsets, []
-        for read, weights in blocks.lines:
-            assert isinstance(read, Stacked)
-            factors = Stacked(span.fitted, read.coefficients)(cells)
-            line = Line(lambda _, factors=factors: factors, weights)  # type: ignore[misc]
-            terms.append(by_draw(line, factors, offsets, forms, sides))
-            responses[:, cells] += own_products([line], offsets, cells, forms, sides[1, :, None])[
-                :, 0
-            ]
+        offsets = layout.part(cells)[0].offsets
+        terms = [by_draw(line, line.read(cells), offsets, forms, sides) for line in lines]
+        responses[:, cells] = own_products(lines, offsets, cells, forms, sides[1, :1, None])[:, 0]
         return np.hstack(terms)
 
     sums = np.sum(layout.each_chunk(add), axis=0)

@@ -86,7 +86,8 @@ class NetworkOperators(Operators):
         return self._to_rows(part, part.lift(by_firm))
 
     def _tolerance(self, columns: Columns) -> float | None:
-        return _ROUGH if isinstance(columns, RoughColumns) and self.network.solver.is_even else None
+        rough = isinstance(columns, RoughColumns) and columns.digits <= 2
+        return _ROUGH if rough and self.network.solver.is_even else None
 
     def _variance_response(self, effects: np.ndarray, tolerance: float | None) -> np.ndarray:
         """z such that F̃ z = A v for the variance of firm effects, given v's centred effects."""

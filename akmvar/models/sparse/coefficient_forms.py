@@ -9,13 +9,14 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import aslinearoperator
 
-from akmvar.engine.columns import Columns, LeadingColumns, UnitColumns
+from akmvar.engine.columns import Columns, DenseColumns, LeadingColumns, RoughColumns, UnitColumns
 from akmvar.engine.operators import Draws, Products
 from akmvar.models.sparse.coordinates import Coordinates, column_scales, null_part
 from akmvar.models.sparse.least_squares import LeastSquares
 from akmvar.models.sparse.operators import RotatedOperators, probes
 from akmvar.models.sparse.rotation import Rotation
 from akmvar.models.sparse.span import Span
+from akmvar.runtime import parallel, together
 from akmvar.sample.regressors import Clusters
 from akmvar_solvers.lanes import lane_count
 from akmvar_solvers.rank import lengths
@@ -89,11 +90,17 @@ class CoefficientForm:
 
 
 def times_each(
-    forms: Sequence[CoefficientForm], values: np.ndarray, transpose: bool = False
+    forms: Sequence[CoefficientForm],
+    values: np.ndarray,
+    transpose: bool = False,
+    rough: bool = False,
 ) -> Iterator[np.ndarray]:
-    """`times` for forms on one regression, which share the first solve."""
+    """`times` for forms on one regression, which share the first solve.
+
+    The forms would magnify an error in that solve, so only the second can be `rough`.
+    """
     span = forms[0]._span
-    fitted, tolerance = span.coefficients(values), span.tolerance(values.dtype)
+    fitted, tolerance = span.coefficients(values), span.tolerance(values.dtype, rough)
     for block in responses(forms, fitted, tolerance, values.dtype, transpose):
         for response in np.split(block, block.shape[1] // values.shape[1], axis=1):
             yield span.fitted(np.ascontiguousarray(response), slice(0, len(values)))
@@ -108,16 +115,17 @@ def responses(
 ) -> Iterator[np.ndarray]:
     """S⁻¹ A₀ `fitted` for each form. Narrow ones share a solve, and come side by side."""
     step = max(lane_count(dtype) // fitted.shape[1], 1)
-    for own in (forms[start : start + step] for start in range(0, len(forms), step)):
+
+    def solved(own: Sequence[CoefficientForm]) -> np.ndarray:
         span, parts = own[0]._span, [form.totals(fitted, transpose) for form in own]
         right = np.hstack(parts) if len(own) > 1 else parts[0]
         del parts
         # Where a product cancels, what is left is rounding, which no solver should chase.
         rounding = 50 * np.finfo(fitted.dtype).eps
         floor = np.outer([rounding * form._size for form in own], lengths(fitted)).ravel()
-        solved = span.solve(right, np.maximum(tolerance * lengths(right), floor), dtype)
-        del right
-        yield solved
+        return span.solve(right, np.maximum(tolerance * lengths(right), floor), dtype)
+
+    return parallel(solved, (forms[start : start + step] for start in range(0, len(forms), step)))
 
 
 def _spread(matrix: Any, places: np.ndarray, size: int) -> Any:
@@ -175,7 +183,20 @@ class CoefficientOperators(RotatedOperators):
         return np.diff(self.rotation.nested_in(np.hstack(sides))[0].indptr) > 0
 
     def multiply(self, columns: Columns) -> Callable[[slice], Products]:
-        return self._multiply(columns, *self._leading, transposes=not self.symmetric)
+        rough = columns.dtype == np.float32  # these then serve only standard errors
+        if not isinstance(columns, LeadingColumns):
+            return self._multiply(columns, *self._leading, not self.symmetric, rough)
+        leading, rest = map(DenseColumns, np.split(columns.values, [columns.leading], axis=1))
+        read, residuals = together(
+            lambda: self.multiply(leading),
+            lambda: self.residuals(RoughColumns(rest) if rough else rest),
+        )
+
+        def joined(rows: slice) -> Products:
+            products = read(rows)
+            return products._replace(m=np.hstack([products.m, residuals(rows)]))
+
+        return joined
 
     def residuals(self, columns: Columns) -> Callable[[slice], np.ndarray]:
         span = self._leading[0]
@@ -205,16 +226,16 @@ class CoefficientOperators(RotatedOperators):
         span: Span,
         forms: Sequence[CoefficientForm],
         transposes: bool = False,
+        rough: bool = False,
     ) -> Callable[[slice], Products]:
-        """Without `transposes`, A V stands in for A'V."""
+        """Without `transposes`, A V stands in for A'V. `rough` is as in `times_each`."""
         fitted = span.regress(columns, self.layout.chunks)
-        leading = fitted[:, : columns.leading] if isinstance(columns, LeadingColumns) else fitted
-        dtype, tolerance = columns.dtype, span.tolerance_of(columns)
+        dtype, tolerance = columns.dtype, span.tolerance(columns.dtype, rough)
         sides = [
-            [span.reader(each, dtype) for each in responses(forms, leading, tolerance, dtype, side)]
+            [span.reader(each, dtype) for each in responses(forms, fitted, tolerance, dtype, side)]
             for side in ([False, True] if transposes else [False])
         ]
-        width, project = leading.shape[1], span.reader(fitted, dtype)
+        width, project = columns.width, span.reader(fitted, dtype)
 
         def read(rows: slice) -> Products:
             stacked = (np.hstack([block(rows) for block in side]) for side in sides)

@@ -69,15 +69,13 @@ class Span:
         shape = effects.shape[0], self.split - later.first
         return Span(sparse.csr_array(arrays, shape), self.basis, later)
 
-    def tolerance(self, dtype: np.dtype) -> float:
+    def tolerance(self, dtype: np.dtype, rough: bool = False) -> float:
         """How short an iterative solve's residual must be, beside the column that it fits."""
+        if rough and self.equations.even:
+            return _ROUGH
         if dtype == np.float32 and self.equations.single:
             return _SINGLE_ROUNDING
         return max(_TOLERANCES[dtype], self.equations.rounding)
-
-    def tolerance_of(self, columns: Columns) -> float:
-        rough = isinstance(columns, RoughColumns) and self.equations.even
-        return _ROUGH if rough else self.tolerance(columns.dtype)
 
     def reader(self, coefficients: np.ndarray, dtype: DTypeLike) -> Callable[[slice], np.ndarray]:
         """`fitted`, for many chunks."""
@@ -88,7 +86,7 @@ class Span:
     def add_cross(self, values: np.ndarray, start: int, out: np.ndarray) -> None:
         """Add W[rows]' `values` to `out`, where the rows begin at `start`."""
         if isinstance(self.columns, Dummies):
-            own = values if self.equations.single else values.astype(float, copy=False)
+            own = values.astype(self.precision(values.dtype), copy=False)
             self.columns.add_cross(own, start, out)
         else:
             _scatter(self._compressed(start, len(values)), values, out)
@@ -106,7 +104,7 @@ class Span:
 
     def precision(self, dtype: DTypeLike) -> DTypeLike:
         """Of coefficients from which more is solved, for columns of this dtype."""
-        return dtype if self.equations.single else float
+        return dtype if dtype == np.float32 and self.equations.single else float
 
     def unit_cross(self, rows: np.ndarray) -> np.ndarray:
         """W[rows]', which is W' times those columns of the identity."""
@@ -156,8 +154,8 @@ class Span:
                 squares += np.einsum("ij,ij->j", values, values)
                 self.add_cross(values, rows.start, cross)
             cross, squares = cross[:, : columns.width], squares[: columns.width]
-        accuracy = (tolerance or self.tolerance_of(columns)) * np.sqrt(squares)
-        return self.solve(cross, accuracy, self.precision(columns.dtype))
+        tolerance = tolerance or self.tolerance(columns.dtype, isinstance(columns, RoughColumns))
+        return self.solve(cross, tolerance * np.sqrt(squares), self.precision(columns.dtype))
 
     def project(self, values: np.ndarray) -> np.ndarray:
         return self.fitted(self.coefficients(values), slice(0, len(values)))

@@ -1,7 +1,7 @@
 """The corrected covariance of each pair of parts, with its standard errors."""
 
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -9,7 +9,8 @@ from akmvar.commands.decompose.budget import check_budget
 from akmvar.commands.decompose.components import component, in_order
 from akmvar.commands.decompose.record import Component
 from akmvar.engine.blocks import Blocks
-from akmvar.engine.columns import MadeColumns
+from akmvar.engine.columns import MadeColumns, RoughColumns
+from akmvar.engine.diagnostics.reliability import spectra_of
 from akmvar.engine.estimation import Correction
 from akmvar.engine.factored_blocks import FactoredBlocks, mean_covariance
 from akmvar.engine.plan import Plan
@@ -23,6 +24,7 @@ from akmvar.models.multiway.parts import PartMoments
 from akmvar.models.network.forms import PAIRS
 from akmvar.models.sparse.coefficient_forms import times_each
 from akmvar.models.stayers import AddedVariance, Spells, StayersNoise
+from akmvar.runtime import meanwhile, together
 from akmvar.sample.effect_rows import CONTROLS, FIRM, WORKER
 
 _WORKERS = (WORKER, WORKER)
@@ -39,10 +41,8 @@ def named_pairs(parts: list[str]) -> dict[str, Pair]:
 
 
 class PairComponents:
-    """Under the `moments` of the sample or of a group. `explained` adds var(y) as a last statistic.
-
-    It is each cell's centred outcome as the model fits it, with any controls.
-    """
+    """Under the `moments` of the sample or of a group. The `whole` sample has var(y) as a last
+    statistic, and eigenvalues."""
 
     def __init__(
         self,
@@ -50,9 +50,9 @@ class PairComponents:
         plan: Plan,
         moments: PartMoments,
         pairs: dict[str, Pair],
-        explained: np.ndarray | None = None,
+        whole: bool = False,
     ) -> None:
-        self.model, self.pairs, self._explained = model, pairs, explained
+        self.model, self.pairs, self._whole = model, pairs, whole
         self.plan = plan = replace(plan, se=in_order(plan.se or ()))
         # The engine takes first the forms that have standard errors.
         inferred = [pair for pair in pairs.values() if self._has_error(pair)]
@@ -63,19 +63,23 @@ class PairComponents:
         )
         self._reaching = [i for i, pair in enumerate(order) if set(pair) & set(model.lost)]
         self._inferred = len(inferred)
+        self._inferred_reaching = [form for form in self._reaching if form < len(inferred)]
         self._own: tuple[Blocks, NestedTerms] | None = None
         if not inferred:
             self.plan = plan = replace(plan, se=())
         check_budget(operators.layout, model.design.width, plan, len(order), factored=True)
         targets = [Target(form, 0, 0, form < len(inferred)) for form in range(len(order))]
+        self.spectra = None
+        if whole and plan.se and not plan.is_exact(operators.layout):
+            self.spectra = meanwhile(partial(spectra_of, operators, targets, plan))
         problem = Problem(
             model.rotated, model.residuals, targets, None, *self._lengths_and_weights()
         )
         if all((part, part) in order for pair in order for part in pair):
             bounds = [(order.index((a, a)), order.index((b, b))) for a, b in order]
             problem = replace(problem, bounds=bounds)
-        if explained is not None and plan.se:
-            slopes = (2 * model.design.root * explained / moments.total)[:, None]
+        if whole and plan.se:
+            slopes = (2 * model.explained / moments.total)[:, None]
             problem = replace(
                 problem, linear=operators.rotate(slopes).T, curvature=2 / moments.total
             )
@@ -107,8 +111,8 @@ class PairComponents:
         slopes = np.zeros((1, size, len(self.stayers.weight)))
         for form, (_, products) in self._products.items():
             slopes[0, self.targets.index(form)] = products
-        if self._explained is not None:
-            scaled = spells.scaled(model.design.root * self._explained)
+        if self._whole:
+            scaled = spells.scaled(model.explained)
             slopes[0, -1] = scaled[spells.moving :] / self.operators.moments.total
         return slopes
 
@@ -160,11 +164,12 @@ class PairComponents:
         """For the inferred forms that reach the outcome's nested part: A times that part, in the
         engine's rows, and A times the whole outcome, in the stayers' spells."""
         model, operators, spells = self.model, self.operators, self.model.stayers
-        forms = [form for form in self._reaching if form < self._inferred]
+        forms = self._inferred_reaching
         dtype = np.float64 if self.plan.is_exact(operators.layout) else np.float32
         values = np.empty((len(model.design.mass), 2), dtype)
         values[:, 0], values[:, 1] = model.nested, model.outcome[:, 0]
-        found = times_each([operators.pair_forms[form] for form in forms], values)
+        own = [operators.pair_forms[form] for form in forms]
+        found = times_each(own, values, rough=dtype is np.float32)
         return {
             form: (
                 operators.rotate(product[:, :1])[:, 0].astype(dtype),
@@ -180,18 +185,20 @@ class PairComponents:
 
     def _outside(self, blocks: Blocks) -> np.ndarray:
         """The slope of the estimates in the engine's rows that the nested part gives them."""
-        operators, forms = self.operators, list(self._products)
-        dtype = self._products[forms[0]][0].dtype if forms else np.float32
+        operators, forms = self.operators, self._inferred_reaching
+        dtype = np.float64 if self.plan.is_exact(operators.layout) else np.float32
         outside = np.zeros((self._inferred, operators.layout.rows, 1), dtype)
+
+        def own_part() -> None:
+            own = self._nested_terms(blocks).responses[: len(forms)]
+            columns = MadeColumns(lambda r: blocks.solve(own[:, r].T, r), len(forms), dtype)
+            read = operators.residuals(RoughColumns(columns) if dtype is np.float32 else columns)
+            for rows in operators.layout.chunks:
+                outside[forms, rows, 0] = -read(rows).T
+
         if forms:
-            own, chunks = self._nested_terms(blocks).responses, operators.layout.chunks
-            columns = MadeColumns(
-                lambda r: blocks.solve(own[: len(forms), r].T, r), len(forms), dtype
-            )
-            read = operators.residuals(columns)
-            for rows in chunks:
-                whole = np.array([self._products[form][0][rows] for form in forms])
-                outside[forms, rows, 0] = whole - read(rows).T
+            for form, (whole, _) in together(lambda: self._products, own_part)[0].items():
+                outside[form, :, 0] += whole
         return outside
 
     def _corrected(self) -> tuple[np.ndarray, np.ndarray]:

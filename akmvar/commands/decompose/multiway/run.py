@@ -58,10 +58,7 @@ def run(job: Job, choice: Choice) -> dict[str, object]:
             "The standard errors that involve workers may be too small. They take a stayer's noise "
             "in each period as independent, though the periods share a match.",
         )
-    explained = model.fitted + (
-        0 if model.index is None else design.scaled(model.index[:, None])[:, 0] / design.root
-    )
-    found = PairComponents(model, plan, design.whole, named_pairs(list(design.loads)), explained)
+    found = PairComponents(model, plan, design.whole, named_pairs(list(design.loads)), whole=True)
     records = {name: found.records[name] for name in named_pairs(list(rows.sets))}
     identified = identification(found, controls)
     added = found.stayers_variance if found.plan.se else None
@@ -72,7 +69,12 @@ def run(job: Job, choice: Choice) -> dict[str, object]:
         }
     }
     diagnostics |= reliability_of(
-        found.correction, records, found.targets[: len(records)], found.stayers, added
+        found.correction,
+        records,
+        found.targets[: len(records)],
+        found.stayers,
+        added,
+        spectra=found.spectra,
     )
     if WORKER in rows.sets:
         diagnostics |= mobility(model.links[FIRM]["movers"], found.correction.blocks)
