@@ -78,7 +78,9 @@ def signs(rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
     """Random ±1, which probe a diagonal with less noise than Gaussians do."""
     size = math.prod(shape)
     bits = np.unpackbits(rng.integers(256, size=-(-size // 8), dtype=np.uint8), count=size)
-    return 2 * bits.view(np.int8).reshape(shape) - 1
+    bits += bits
+    bits -= 1
+    return bits.view(np.int8).reshape(shape)
 
 
 class GaussianColumns:

@@ -12,6 +12,7 @@ import numpy as np
 from akmvar.engine.columns import signs
 from akmvar.engine.streams import Stream
 from akmvar.runtime import parallel, stage
+from akmvar_solvers.jit import kernel
 
 Parts = dict[str, np.ndarray]  # for each set of effects, (levels, columns)
 _BATCH = 16
@@ -32,9 +33,20 @@ def probe_pairs(
 
     def batch(index: int) -> tuple[Parts, Parts]:
         rng = np.random.default_rng([seed, Stream.PAIRS, index])
-        r = signs(rng, (int(clusters.max()) + 1, _BATCH))[clusters]
-        left, right = (effects(r * v.astype(np.float32)[:, None]) for v in (outcome, left_out))
-        return left, right
+        r = signs(rng, (int(clusters.max()) + 1, _BATCH))
+        columns, sides = np.empty((len(clusters), _BATCH), np.float32), list[Parts]()
+        for values in (outcome, left_out):
+            _signed(np.ascontiguousarray(values, float), clusters.astype(np.uint32), r, columns)
+            sides.append(effects(columns))
+        return sides[0], sides[1]
 
     with stage("Probing the effects"):
         return list(parallel(batch, range(-(-draws // _BATCH))))
+
+
+@kernel
+def _signed(values: np.ndarray, clusters: np.ndarray, r: np.ndarray, out: np.ndarray) -> None:
+    for row in range(len(values)):
+        value, cluster = np.float32(values[row]), clusters[row]
+        for draw in range(_BATCH):
+            out[row, draw] = value * r[cluster, draw]

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from akmvar_solvers.graph import Graph
+from akmvar_solvers.indexing import entries
 from akmvar_solvers.jit import kernel
 from akmvar_solvers.lanes import accumulate, first_lanes, load, store
 
@@ -82,7 +83,7 @@ def _forward(
 ) -> None:
     for node in range(len(values)):
         own = load(values, (node, at))
-        for entry in range(starts[node], starts[node + 1]):
+        for entry in entries(starts, node):
             accumulate(values, (later[entry], at), shares[entry] * own)
         store(values, (node, at), own * inverse_pivots[node])
         accumulate(size, (at,), own * own * inverse_pivots[node])
@@ -94,6 +95,6 @@ def _backward(
 ) -> None:
     for node in range(len(values) - 1, -1, -1):
         own = load(values, (node, at))
-        for entry in range(starts[node], starts[node + 1]):
+        for entry in entries(starts, node):
             own += shares[entry] * load(values, (later[entry], at))
         store(values, (node, at), own)

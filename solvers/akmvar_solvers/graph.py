@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from akmvar_solvers.indexing import ahead, entries
 from akmvar_solvers.jit import kernel
 from akmvar_solvers.lanes import accumulate, first_lanes, load, prefetch, store
 
@@ -118,8 +119,8 @@ def _multiply(
     for node in range(first, last):
         own = load(values, (node, at))
         flow = 0 * own
-        for edge in range(starts[node], starts[node + 1]):
-            prefetch(values, neighbours[min(edge + _AHEAD, len(neighbours) - 1)])
+        for edge in entries(starts, node):
+            prefetch(values, ahead(neighbours, edge, _AHEAD))
             # Differences first: they stay accurate in float32 where levels are large.
             flow += weights[edge] * (own - load(values, (neighbours[edge], at)))
         store(product, (node, at), flow)
@@ -138,7 +139,7 @@ def _move(
 ) -> None:
     for node in range(len(rank)):
         at = new_starts[rank[node]]
-        for edge in range(starts[node], starts[node + 1]):
+        for edge in entries(starts, node):
             new_neighbours[at], new_weights[at] = rank[neighbours[edge]], weights[edge]
             at += 1
 
@@ -149,7 +150,7 @@ def _search(starts: np.ndarray, neighbours: np.ndarray, queue: np.ndarray) -> in
     seen, done, found = np.zeros(len(queue), np.uint8), 0, 1
     seen[0] = 1
     while done < found:
-        for edge in range(starts[queue[done]], starts[queue[done] + 1]):
+        for edge in entries(starts, queue[done]):
             queue[found] = neighbours[edge]
             found += 1 - seen[neighbours[edge]]
             seen[neighbours[edge]] = 1
@@ -163,7 +164,7 @@ def _cliques(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     starts, ends = np.zeros(nodes + 1, np.int64), np.zeros(nodes + 1, np.int64)
     for group in range(len(offsets) - 1):
-        for a in range(offsets[group], offsets[group + 1]):
+        for a in entries(offsets, group):
             starts[members[a] + 1] += offsets[group + 1] - offsets[group] - 1
     for node in range(nodes):
         starts[node + 1] += starts[node]
@@ -171,11 +172,11 @@ def _cliques(
     neighbours, joins = np.empty(starts[nodes], np.uint32), np.empty(starts[nodes])
     for group in range(len(offsets) - 1):
         group_weight = 0.0
-        for a in range(offsets[group], offsets[group + 1]):
+        for a in entries(offsets, group):
             group_weight += weights[a]
-        for a in range(offsets[group], offsets[group + 1]):
+        for a in entries(offsets, group):
             at = ends[members[a]]
-            for b in range(offsets[group], offsets[group + 1]):
+            for b in entries(offsets, group):
                 if a != b:
                     neighbours[at], joins[at] = members[b], weights[a] * weights[b] / group_weight
                     at += 1

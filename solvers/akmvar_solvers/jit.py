@@ -70,6 +70,11 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     return compiled
 
 
+def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A small function for use inside kernels, which is compiled and kept as part of each."""
+    return numba.njit(inline="always", **_OPTIONS)(function)
+
+
 def _load(load: Callable[[Any, Any], Any], signature: Any, context: Any) -> Any:
     """Machine code needs only Numba's runtime, not the compiler that Numba would first import."""
     rtsys.initialize(context)

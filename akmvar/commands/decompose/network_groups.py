@@ -16,7 +16,7 @@ from akmvar.io import Batch
 from akmvar.models.network.clusterings import MatchClusters
 from akmvar.models.network.equations import Effects
 from akmvar.models.network.forms import PAIRS
-from akmvar.models.network.group_gradients import GroupGradients, GroupSlopes
+from akmvar.models.network.group_gradients import GroupGradients
 from akmvar.models.probe_pairs import Parts, probe_pairs
 from akmvar.models.stayers import AddedVariance
 from akmvar.runtime import parallel
@@ -81,11 +81,11 @@ class NetworkGroups:
         stayers = self._whole.question.stayers
         left_out = stayers.left_out(self._whole.correction.blocks)(0, 0) if stayers else None
 
-        def slopes(index: int) -> GroupSlopes:
+        def slopes(index: int) -> np.ndarray:
             own = masses[[index]]
             return gradients.slopes(own.indices, own.data, index)
 
-        def variance(own: GroupSlopes, *indices: int) -> Variance:
+        def variance(own: np.ndarray, *indices: int) -> Variance:
             found = debiased.from_terms(gradients.terms(own))
             if stayers is None or left_out is None:
                 return found
@@ -101,7 +101,8 @@ class NetworkGroups:
                 record["df"] = finite_freedom(found, place)
             if not index:
                 return records, {}
-            return records, gaps_between(records, groups[0], variance(own.minus(first), index, 0))
+            own -= first
+            return records, gaps_between(records, groups[0], variance(own, index, 0))
 
         first = slopes(0)
         return parallel(compared, range(len(groups)))
@@ -110,17 +111,15 @@ class NetworkGroups:
     def _probes(self) -> list[tuple[Parts, Parts]]:
         """A stayer's match has no residual, and is alone in its cluster, so it needs no probe."""
         fit, network = self._fit, self._fit.network
-        left_out = fit.residuals[:, 0] * self._whole.correction.blocks.inverse
+        outcome, left_out = np.zeros((2, fit.panel.matches))
+        outcome[fit.moving] = fit.means[fit.moving, 0]
+        left_out[fit.moving] = fit.residuals[:, 0] * self._whole.correction.blocks.inverse
 
         def effects(means: np.ndarray) -> Parts:
-            padded = np.zeros((fit.panel.matches, means.shape[1]), means.dtype)
-            padded[fit.moving] = means
-            return _parts(network.solve(network.matches.totals(of_matches=padded)))
+            return _parts(network.solve(network.matches.totals(of_matches=means)))
 
-        clusters, draws = np.arange(fit.moving.stop), self.plan.draws or FEWEST_DRAWS
-        return probe_pairs(
-            effects, fit.means[fit.moving, 0], left_out, clusters, draws, self.plan.seed
-        )
+        clusters, draws = np.arange(len(outcome), dtype=np.uint32), self.plan.draws or FEWEST_DRAWS
+        return probe_pairs(effects, outcome, left_out, clusters, draws, self.plan.seed)
 
 
 def _parts(effects: Effects) -> Parts:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from akmvar_solvers.indexing import entries
 from akmvar_solvers.jit import kernel
 from akmvar_solvers.lanes import accumulate, aligned_empty, lane_count, load, padded, store, zeros
 
@@ -120,11 +121,11 @@ def _demean(
     for at in range(0, values.shape[1], lanes):
         for worker in range(len(offsets) - 1):
             mean, weight = zeros(values), 0.0
-            for spell in range(offsets[worker], offsets[worker + 1]):
+            for spell in entries(offsets, worker):
                 mean += root[spell] * load(values, (spell, at))
                 weight += root[spell] * root[spell]
             mean *= 1 / weight
-            for spell in range(offsets[worker], offsets[worker + 1]):
+            for spell in entries(offsets, worker):
                 store(net, (spell, at), load(values, (spell, at)) - root[spell] * mean)
 
 
@@ -186,12 +187,12 @@ def _three_forms(
         for worker in range(len(offsets) - 1):
             own_effect = mean_variance = mean_sorting = zeros(values)
             weight = 0.0
-            for spell in range(offsets[worker], offsets[worker + 1]):
+            for spell in entries(offsets, worker):
                 own_effect += root[spell] * (load(values, (spell, at)) - load(out, (0, spell, at)))
                 mean_variance += root[spell] * load(out, (1, spell, at))
                 mean_sorting += root[spell] * load(out, (2, spell, at))
                 weight += root[spell] * root[spell]
-            for spell in range(offsets[worker], offsets[worker + 1]):
+            for spell in entries(offsets, worker):
                 scale, lifted = root[spell] / weight, load(out, (0, spell, at))
                 fitted = lifted + scale * own_effect
                 var_firm = load(out, (1, spell, at)) - scale * mean_variance

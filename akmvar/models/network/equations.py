@@ -7,6 +7,7 @@ import numpy as np
 from akmvar.runtime import each
 from akmvar.sample.panel import Panel
 from akmvar_solvers.graph import Graph
+from akmvar_solvers.indexing import ahead, entries
 from akmvar_solvers.jit import kernel
 from akmvar_solvers.lanes import accumulate, lanes_of, load, prefetch, store
 from akmvar_solvers.laplacian import LaplacianSolver
@@ -26,7 +27,7 @@ class Matches:
 
     def __init__(self, offsets: np.ndarray, firm: np.ndarray, firms: int, mass: np.ndarray) -> None:
         self.offsets, self.firm, self.firms, self.mass = offsets, firm.view(np.uint32), firms, mass
-        self.worker_mass, self.firm_mass = self.totals(of_firms=np.ones((firms, 1)))
+        self.worker_mass, self.firm_mass = self.totals(of_workers=np.ones((len(offsets) - 1, 1)))
         self.total = float(self.firm_mass.sum())
 
     def with_mass(self, mass: np.ndarray) -> "Matches":
@@ -38,11 +39,14 @@ class Matches:
         of_workers: np.ndarray | None = None,
         of_firms: np.ndarray | None = None,
     ) -> Effects:
-        """Sums by worker and by firm of mass × the values of one of the three kinds."""
+        """Sums by worker and by firm of mass × the values of one of the three kinds.
+
+        Values of firms are summed by worker alone.
+        """
         given = (of_matches, of_workers, of_firms)
         kind, values = next((i, v) for i, v in enumerate(given) if v is not None)
-        shapes = ((len(self.offsets) - 1, values.shape[1]), (self.firms, values.shape[1]))
-        sums = Effects(*(np.zeros(shape, values.dtype) for shape in shapes))
+        counts = len(self.offsets) - 1, self.firms * (of_firms is None)
+        sums = Effects(*(np.zeros((count, values.shape[1]), values.dtype) for count in counts))
         _totals(
             self.offsets,
             self.firm,
@@ -114,15 +118,14 @@ def _totals(
     for at in lanes:
         for worker in range(len(offsets) - 1):
             total = 0 * load(by_worker, (worker, at))
-            for match in range(offsets[worker], offsets[worker + 1]):
-                own, coming = (
-                    np.int64(firm[match]),
-                    np.int64(firm[min(match + _AHEAD, len(firm) - 1)]),
-                )
-                prefetch(by_firm, coming)
-                value = mass[match] * load(
-                    values, (match if kind == 0 else worker if kind == 1 else own, at)
-                )
+            for match in entries(offsets, worker):
+                if kind == 2:
+                    prefetch(values, ahead(firm, match, _AHEAD))
+                    value = mass[match] * load(values, (firm[match], at))
+                else:
+                    value = mass[match] * load(values, (worker if kind else np.int64(match), at))
                 total += value
-                accumulate(by_firm, (own, at), value)
+                if len(by_firm):
+                    prefetch(by_firm, ahead(firm, match, _AHEAD))
+                    accumulate(by_firm, (firm[match], at), value)
             store(by_worker, (worker, at), total)

@@ -85,9 +85,14 @@ class NetworkOperators(Operators):
         """F̃ z."""
         return self._to_rows(part, part.lift(by_firm))
 
+    @property
+    def rough_tolerance(self) -> float | None:
+        """For two digits, if the solver's error is as small in every direction."""
+        return _ROUGH if self.network.solver.is_even else None
+
     def _tolerance(self, columns: Columns) -> float | None:
         rough = isinstance(columns, RoughColumns) and columns.digits <= 2
-        return _ROUGH if rough and self.network.solver.is_even else None
+        return self.rough_tolerance if rough else None
 
     def _variance_response(self, effects: np.ndarray, tolerance: float | None) -> np.ndarray:
         """z such that F̃ z = A v for the variance of firm effects, given v's centred effects."""
@@ -107,7 +112,7 @@ class NetworkOperators(Operators):
         )
 
     def residuals(self, columns: Columns) -> Callable[[slice], np.ndarray]:
-        effects = self._firm_effects(columns)
+        effects = self._firm_effects(columns, self._tolerance(columns))
 
         def read(rows: slice) -> np.ndarray:
             part = self._part(rows)

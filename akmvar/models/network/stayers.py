@@ -17,6 +17,7 @@ from akmvar.models.stayers import (
     StayersNoise,
 )
 from akmvar.runtime import parallel
+from akmvar_solvers.crossing import in_use
 
 
 def spells_of(fit: NetworkFit) -> Spells:
@@ -46,7 +47,7 @@ class Stayers(StayersNoise):
 
         `masses` is sparse, with a row for each, and `worker` is that of each match.
         """
-        own, moving = np.unique(masses.indices), self.spells.moving
+        own, moving = np.flatnonzero(in_use(masses.indices)), self.spells.moving
         if np.searchsorted(own, moving) < FEWEST_MATCHES_IN_POOL:  # all movers then stand for them
             own = np.append(np.arange(moving), own[own >= moving])
         spells, shares = self.spells.take(own), masses[:, own].toarray()
