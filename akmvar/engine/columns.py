@@ -83,6 +83,13 @@ def signs(rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
     return bits.view(np.int8).reshape(shape)
 
 
+def uniform(key: tuple[int, ...], shape: tuple[int, int]) -> np.ndarray:
+    """Noise with no mean and unit variance, in single precision."""
+    words, values = _words(key, math.prod(shape)), np.empty(shape, np.float32)
+    _to_uniform(words.view(np.uint32), values.reshape(-1))
+    return values
+
+
 class GaussianColumns:
     """Standard normal noise that is the same whenever a chunk is read again."""
 
@@ -94,11 +101,23 @@ class GaussianColumns:
     def __getitem__(self, rows: slice) -> np.ndarray:
         # Drawing again after a solve is so quick that noise is never stored.
         size = (rows.stop - rows.start) * self.width
-        words = np.empty((size + 1) // 2, np.uint64)
-        _draw_words(np.random.SFC64([*self.key, rows.start]).state["state"]["state"], words)
+        words = _words((*self.key, rows.start), size)
         values = np.empty(2 * len(words), np.float32)
         _to_normal(*words.view(np.int32).reshape(2, -1), *values.reshape(2, -1))
         return values[:size].reshape(-1, self.width).astype(self.dtype, copy=False)
+
+
+def _words(key: tuple[int, ...], halves: int) -> np.ndarray:
+    words = np.empty((halves + 1) // 2, np.uint64)
+    _draw_words(np.random.SFC64(key).state["state"]["state"], words)
+    return words
+
+
+@kernel
+def _to_uniform(bits: np.ndarray, out: np.ndarray) -> None:
+    f = np.float32
+    for at in range(len(out)):
+        out[at] = (f(np.int32(bits[at] >> np.uint32(8))) * f(2.0**-24) - f(0.5)) * f(12**0.5)
 
 
 @kernel

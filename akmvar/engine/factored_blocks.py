@@ -15,6 +15,7 @@ from akmvar.engine.blocks import Blocks
 from akmvar.engine.layout import Layout
 from akmvar.engine.problem import Problem
 from akmvar.runtime import require_memory
+from akmvar_solvers.indexing import entries
 from akmvar_solvers.jit import kernel
 from akmvar_solvers.lanes import accumulate, load, store, total, zeros
 
@@ -161,8 +162,8 @@ def written_out(line: Line, factors: np.ndarray, layout: Layout) -> np.ndarray:
 def _cell_products(offsets: np.ndarray, factors: np.ndarray, out: np.ndarray) -> None:
     cell = 0
     for g in range(len(offsets) - 1):
-        for i in range(offsets[g], offsets[g + 1]):
-            for j in range(offsets[g], offsets[g + 1]):
+        for i in entries(offsets, g):
+            for j in entries(offsets, g):
                 for s in range(len(factors)):
                     for t in range(len(factors)):
                         out[s, t, cell] = total(load(factors, (s, i, 0)) * load(factors, (t, j, 0)))
@@ -185,7 +186,7 @@ def _times(
                     continue
                 for g in range(len(met)):
                     summed = zeros(factors)
-                    for row in range(np.uint64(offsets[g]), np.uint64(offsets[g + 1])):
+                    for row in entries(offsets, g):
                         summed += values[form, column, row] * load(factors, (t, row, 0))
                     store(met, (g, t, 0), summed)
             for s in range(len(factors)):
@@ -195,7 +196,7 @@ def _times(
                     for g in range(len(met)):
                         left = weights[form, s, t] * load(met, (g, t, 0))
                         right = (s < t) * weights[form, s, t] * load(met, (g, s, 0))
-                        for row in range(np.uint64(offsets[g]), np.uint64(offsets[g + 1])):
+                        for row in entries(offsets, g):
                             drawn = left * load(factors, (s, row, 0))
                             if s < t:
                                 drawn += right * load(factors, (t, row, 0))
@@ -218,7 +219,7 @@ def _between(
                 summed = zeros(factors)
                 for g in range(len(offsets) - 1):
                     left = right = zeros(factors)
-                    for row in range(np.uint64(offsets[g]), np.uint64(offsets[g + 1])):
+                    for row in entries(offsets, g):
                         left += sides[0, form, row] * load(factors, (s, row, 0))
                         right += sides[1, form, row] * load(factors, (t, row, 0))
                     summed += left * right

@@ -17,6 +17,7 @@ from akmvar_solvers.conjugate_gradients import Jacobi, Outcome, Preconditioner, 
 from akmvar_solvers.crossing import crossed, grouped, value_of_each
 from akmvar_solvers.dummies import Dummies
 from akmvar_solvers.graph import Graph
+from akmvar_solvers.indexing import entries
 from akmvar_solvers.jit import kernel
 from akmvar_solvers.lanes import (
     FEW_COLUMNS,
@@ -359,10 +360,10 @@ def _add_diagonal(rows: _Rows, out: np.ndarray) -> None:
     offsets, _, codes, sets, mass, inverse = rows
     own = np.zeros(len(out))
     for level in range(len(inverse)):
-        for row in range(offsets[level], offsets[level + 1]):
+        for row in entries(offsets, level):
             for s in range(len(sets)):
                 own[codes[row, s]] += mass[row]
-        for row in range(offsets[level], offsets[level + 1]):
+        for row in entries(offsets, level):
             for s in range(len(sets)):
                 shared, own[codes[row, s]] = own[codes[row, s]], 0
                 out[codes[row, s]] += shared * (1 - shared * inverse[level])
@@ -407,7 +408,7 @@ def _take_out(rows: _Rows, means: np.ndarray, totals: np.ndarray, lanes: np.ndar
     for at in lanes:
         for place, level in enumerate(levels):
             prefetch(means, np.int64(levels[min(place + 8, len(levels) - 1)]))
-            for row in range(np.uint64(offsets[place]), np.uint64(offsets[place + 1])):
+            for row in entries(offsets, place):
                 prefetch(
                     totals, np.int64(codes[min(int(np.int64(row)) + _AHEAD, len(codes) - 1), 0])
                 )
@@ -423,7 +424,7 @@ def _back_substitute(rows: _Rows, solved: np.ndarray, means: np.ndarray, lanes: 
         for place, level in enumerate(levels):
             prefetch(means, np.int64(levels[min(place + 8, len(levels) - 1)]))
             total = 0 * load(solved, (0, at))
-            for row in range(np.uint64(offsets[place]), np.uint64(offsets[place + 1])):
+            for row in entries(offsets, place):
                 prefetch(
                     solved, np.int64(codes[min(int(np.int64(row)) + _AHEAD, len(codes) - 1), 0])
                 )

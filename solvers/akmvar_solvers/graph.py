@@ -38,12 +38,10 @@ class Graph:
     @classmethod
     def from_sparse(cls, matrix: Any) -> "Graph":
         """From the off-diagonal entries of a SciPy adjacency matrix or Laplacian."""
-        entries = matrix.tocsr().tocoo()
-        keep = (entries.row != entries.col) & (entries.data != 0)
-        starts = np.searchsorted(entries.row[keep], np.arange(matrix.shape[0] + 1))
-        return cls(
-            starts, entries.col[keep].astype(np.uint32), np.abs(entries.data[keep], dtype=float)
-        )
+        cells = matrix.tocsr().tocoo()
+        keep = (cells.row != cells.col) & (cells.data != 0)
+        starts = np.searchsorted(cells.row[keep], np.arange(matrix.shape[0] + 1))
+        return cls(starts, cells.col[keep].astype(np.uint32), np.abs(cells.data[keep], dtype=float))
 
     @classmethod
     def from_groups(

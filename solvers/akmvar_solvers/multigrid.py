@@ -3,6 +3,7 @@
 import numpy as np
 
 from akmvar_solvers.graph import Graph
+from akmvar_solvers.indexing import entries
 from akmvar_solvers.jit import kernel
 from akmvar_solvers.lanes import accumulate, aligned_zeros, load, store
 
@@ -66,7 +67,7 @@ def _gauss_seidel(
     for turn in range(len(values)):
         node = len(values) - 1 - turn if backward else turn
         pull = load(rhs, (node, 0))
-        for edge in range(starts[node], starts[node + 1]):
+        for edge in entries(starts, node):
             pull += weights[edge] * load(values, (neighbours[edge], 0))
         store(values, (node, 0), pull * (1 / degrees[node]))
 

@@ -8,6 +8,7 @@ from scipy import sparse
 
 from akmvar_solvers.conjugate_gradients import Jacobi, Outcome, conjugate_gradients
 from akmvar_solvers.errors import SolverError
+from akmvar_solvers.indexing import ahead, entries
 from akmvar_solvers.inverse import compressed
 from akmvar_solvers.jit import kernel
 from akmvar_solvers.lanes import (
@@ -170,7 +171,7 @@ def _multiply(matrix: tuple, values: np.ndarray, product: np.ndarray) -> None:
     pointers, indices, weights = matrix
     for row in range(len(product)):
         total = zeros(values)
-        for p in range(pointers[row], pointers[row + 1]):
-            prefetch(values, indices[min(p + _AHEAD, len(indices) - 1)])
+        for p in entries(pointers, row):
+            prefetch(values, ahead(indices, p, _AHEAD))
             total += weights[p] * load(values, (np.uint32(indices[p]), 0))
         store(product, (row, 0), total)

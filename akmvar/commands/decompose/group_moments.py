@@ -1,6 +1,7 @@
 """Every group's corrected covariances from the same probe pairs."""
 
 from collections.abc import Iterable, Mapping
+from itertools import pairwise
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -10,6 +11,7 @@ from akmvar.commands.decompose.record import Component
 from akmvar.models.probe_pairs import Parts
 from akmvar.models.stayers import FEWEST_MATCHES_IN_POOL, Spells, StayersNoise
 from akmvar.runtime import parallel
+from akmvar_solvers.indexing import entries
 from akmvar_solvers.jit import kernel
 from akmvar_solvers.lanes import accumulate, lanes_of, load, prefetch, store
 
@@ -54,26 +56,28 @@ def group_components(
     ]
 
 
-def remove_stayers_noise(
-    groups: list[dict[str, Component]],
-    masses: "sparse.csr_array",
-    spells: Spells,
-    left_out: np.ndarray,
-) -> None:
-    """From each group's var_worker. `masses` is (groups, spells). `left_out` is the movers'."""
+def stayers_biases(masses: "sparse.csr_array", spells: Spells, left_out: np.ndarray) -> np.ndarray:
+    """Of each group's var_worker, bounded and imputed. `masses` is (groups, spells), with sorted
+    indices. `left_out` is the movers'."""
     everyone = StayersNoise(spells, spells.weight).imputed(lambda x, y: left_out)
-    masses.sort_indices()
-    for index, records in enumerate(groups):
-        inside = slice(*masses.indptr[index : index + 2])
+
+    def biases(inside: slice) -> tuple[float, float]:
         own = masses.indices[inside]
         stayers = StayersNoise(spells.take(own), masses.data[inside])
         movers, staying = np.split(own, [stayers.spells.moving])
         imputed = everyone[staying - spells.moving]
         if len(movers) >= FEWEST_MATCHES_IN_POOL and len(staying):
-            imputed = stayers.imputed(lambda x, y, values=left_out[movers]: values)  # type: ignore[misc]
+            imputed = stayers.imputed(lambda x, y: left_out[movers])
+        return stayers.bounded_bias(), stayers.imputed_bias(imputed)
+
+    return np.array([biases(slice(*ends)) for ends in pairwise(masses.indptr)])
+
+
+def remove_stayers_noise(groups: list[dict[str, Component]], biases: np.ndarray) -> None:
+    for records, (bounded, imputed) in zip(groups, biases.tolist(), strict=True):
         record = records["var_worker"]
-        record["estimate_imputed"] = record["estimate"] - stayers.imputed_bias(imputed)
-        record["estimate"] -= stayers.bounded_bias()
+        record["estimate_imputed"] = record["estimate"] - imputed
+        record["estimate"] -= bounded
 
 
 @kernel
@@ -104,7 +108,7 @@ def _add_units(
                 product = load(room, (s, at)) * load(room, (parts + t, at))
                 product += load(room, (t, at)) * load(room, (parts + s, at))
                 store(room, (2 * parts + pair, at), 0.5 * product)
-            for entry in range(starts[unit], starts[unit + 1]):
+            for entry in entries(starts, unit):
                 for term in range(len(room)):
                     accumulate(
                         sums, (groups[entry], term, at), masses[entry] * load(room, (term, at))

@@ -1,13 +1,17 @@
 """Groups in the worker-firm network."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from akmvar.commands.decompose.components import Components, Decomposition, component
-from akmvar.commands.decompose.group_moments import group_components, remove_stayers_noise
+from akmvar.commands.decompose.group_moments import (
+    group_components,
+    remove_stayers_noise,
+    stayers_biases,
+)
 from akmvar.commands.decompose.groups import Alone, Compared, gaps_between
 from akmvar.commands.decompose.record import Component
 from akmvar.engine.estimation import FEWEST_DRAWS
@@ -19,7 +23,7 @@ from akmvar.models.network.forms import PAIRS
 from akmvar.models.network.group_gradients import GroupGradients
 from akmvar.models.probe_pairs import Parts, probe_pairs
 from akmvar.models.stayers import AddedVariance
-from akmvar.runtime import parallel
+from akmvar.runtime import meanwhile, parallel
 
 if TYPE_CHECKING:
     from scipy import sparse
@@ -62,16 +66,18 @@ class NetworkGroups:
 
     def together(self, masses: "sparse.csr_array") -> Iterable[Compared]:
         effects = _parts(Effects(*(side[:, :1] for side in self._fit.effects)))
-        groups = group_components(masses, self.ids, PAIRS, effects, self._probes)
         stayers = self._whole.question.stayers
+        if stayers:
+            left_out = stayers.left_out(self._whole.correction.blocks)(0, 0)
+            biases = meanwhile(partial(stayers_biases, masses, stayers.spells, left_out))
+        groups = group_components(masses, self.ids, PAIRS, effects, self._probes)
         for records in groups:
             records["var_worker"]["estimate_imputed"] = records["var_worker"]["estimate"]
             records["var_worker"]["upper_bound"] = stayers is not None
             for name, record in records.items():
                 record["stayers_imputed"] = self._whole.records[name]["stayers_imputed"]
         if stayers:
-            left_out = stayers.left_out(self._whole.correction.blocks)(0, 0)
-            remove_stayers_noise(groups, masses, stayers.spells, left_out)
+            remove_stayers_noise(groups, biases())
         return self._with_errors(groups, masses) if self.plan.se else ((own, {}) for own in groups)
 
     def _with_errors(

@@ -11,13 +11,21 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from akmvar.engine.columns import Columns, DenseColumns, MadeColumns, RoughColumns, UnitColumns
+from akmvar.engine.columns import (
+    Columns,
+    DenseColumns,
+    MadeColumns,
+    RoughColumns,
+    UnitColumns,
+    uniform,
+)
 from akmvar.engine.operators import Operators, Products
 from akmvar.engine.streams import Stream
 from akmvar.runtime import map_tasks, stage
 
 LARGE_SHARE = 0.1  # the threshold of Kline, Saggio and Sølvsten (2020)
 _FLAT = 2e-4  # tr((A'A)²) over tr(A'A)², which one large share would raise fifty times as high
+_MOST_KEPT_AT_ONCE = 2**22  # rows, up to which a block is cheaper than reading the images twice
 _LEADING = 2  # eigenvalues that are reported
 _SAVED_AS = "Sum of squared eigenvalues _total_task"
 
@@ -86,7 +94,7 @@ class _Iteration:
         each = max(effort.width // len(forms), _LEADING)
         self.parts = [slice(i * each, (i + 1) * each) for i in range(len(forms))]
         self.width = max(effort.width, self.parts[-1].stop)
-        self.block: np.ndarray
+        self.block: np.ndarray = np.empty((0, self.width), effort.dtype)
         self._read: Callable[[slice], Products]
         self.transposed = False
         # For each form: V'AV, and the eigenvalues (descending) and eigenvectors of (AV)'(AV).
@@ -97,21 +105,16 @@ class _Iteration:
     def start(self) -> tuple[np.ndarray, np.ndarray]:
         """Multiply the probes. Returns unbiased estimates of each tr(A'A) and tr((A'A)²)."""
         self._multiply(MadeColumns(self._probes, self.width, self.effort.dtype))
-
-        def grams_in(rows: slice) -> list[np.ndarray]:
-            images = self._read(rows).a
-            return [_gram(images[form]) for form in self.forms]
-
-        grams = np.sum(self.operators.layout.each_chunk(grams_in), axis=0)
-        apart = ~np.eye(self.width, dtype=bool)
+        if self.operators.layout.rows <= _MOST_KEPT_AT_ONCE:
+            self._make_block()
+        grams, apart = self._read_images(probing=True), ~np.eye(self.width, dtype=bool)
         return grams.diagonal(0, 1, 2).mean(axis=1), np.mean(grams[:, apart] ** 2, axis=1)
 
     def keep_images(self) -> None:
         """Of the probes. Most large designs have stopped by now, and never hold a block."""
-        layout = self.operators.layout
-        self.block = np.empty((layout.rows, self.width), self.effort.dtype)
-        layout.each_chunk(lambda rows: np.copyto(self.block[rows], self._probes(rows)))
-        self._overwrite()
+        if not len(self.block):
+            self._make_block()
+            self._read_images()
 
     def step(self) -> np.ndarray:
         """Orthonormalise and multiply. Returns lower bounds on the top squared eigenvalues."""
@@ -121,7 +124,7 @@ class _Iteration:
         )
         self.transposed = not self.transposed
         self._multiply(DenseColumns(self.block))
-        self._overwrite()
+        self._read_images()
         return self.squares
 
     def refined(self, totals: np.ndarray) -> np.ndarray:
@@ -153,10 +156,10 @@ class _Iteration:
         )
 
     def _probes(self, rows: slice) -> np.ndarray:
-        """Uniform, with unit variance. Signs could miss an eigenvector that rests on two rows."""
-        rng = np.random.Generator(np.random.SFC64([self.seed, Stream.SPECTRUM, rows.start]))
-        uniform = rng.random((rows.stop - rows.start, self.width), np.float32)
-        return (uniform - np.float32(0.5)) * np.float32(12**0.5)
+        """Signs could miss an eigenvector that rests on two rows."""
+        return uniform(
+            (self.seed, Stream.SPECTRUM, rows.start), (rows.stop - rows.start, self.width)
+        )
 
     def _orthonormaliser(self) -> np.ndarray:
         """T such that each form's part of A V T is orthonormal, or zero beyond the form's rank."""
@@ -171,21 +174,28 @@ class _Iteration:
             RoughColumns(columns, digits=2) if self.effort.rough else columns
         )
 
-    def _overwrite(self) -> None:
-        def overwrite(rows: slice) -> tuple[np.ndarray, np.ndarray]:
-            products, after = self._read(rows), np.zeros(self.block[rows].shape, self.block.dtype)
-            images = products.a_transposed if self.transposed else products.a
-            for form, part in zip(self.forms, self.parts, strict=True):
-                after[:, part] = images[form, :, part]
-            projected, self.block[rows] = self.block[rows].T @ after, after
-            return projected, _gram(after)
+    def _make_block(self) -> None:
+        self.block = np.zeros((self.operators.layout.rows, self.width), self.effort.dtype)
 
-        terms = self.operators.layout.each_chunk(overwrite)
-        projected, gram = (np.sum(each, axis=0) for each in zip(*terms, strict=True))
-        del self._read
+    def _read_images(self, probing: bool = False) -> np.ndarray:
+        """Into the block, if there is one. While probing, returns each form's inner products of
+        all the columns' images."""
+
+        def overwrite(rows: slice) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
+            products, before = self._read(rows), self.block[rows]
+            images = products.a_transposed if self.transposed else products.a
+            after = np.zeros(before.shape, before.dtype)
+            for form, part in zip(self.forms, self.parts, strict=True):
+                after[:, part] = images[form, : len(after), part]
+            projected, before[:] = before.T @ after, after
+            return projected, _gram(after), [_gram(images[f]) for f in self.forms if probing]
+
+        terms = zip(*self.operators.layout.each_chunk(overwrite), strict=True)
+        projected, gram, of_forms = (np.sum(each, axis=0) for each in terms)
         self.projected = np.array([projected[part, part] for part in self.parts])
         squares, axes = np.linalg.eigh(np.array([gram[part, part] for part in self.parts]))
         self.squares, self.axes = np.maximum(squares[:, ::-1], 0), axes[..., ::-1]
+        return of_forms
 
 
 def _gram(values: np.ndarray) -> np.ndarray:

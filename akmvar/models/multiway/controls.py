@@ -69,18 +69,24 @@ def bias_of_once(
         scaled = design.scaled(residuals[:, None]).astype(np.float32)
         return lambda cells: scaled[cells] * flips[design.clusters.codes[cells]]
 
-    on_controls = joint.streamed_effects(flipped(joint), _PROBES)[joint.spans[CONTROLS]]
-    index, within = np.zeros((len(alone.mass), _PROBES), np.float32), joint.of_cells(alone.cell)
-    gather = Dummies([within], np.array([0, len(index)]), joint.mass, 1 / alone.root)
-    for cells in joint.chunks:
-        gather.add_cross(joint.loads[CONTROLS].values(on_controls, cells), cells.start, index)
-    (errors, whole), (indexes, left) = together(
-        lambda: _fitted(alone, flipped(alone)), lambda: _fitted(alone, index.__getitem__)
+    def of_index() -> tuple[np.ndarray, float]:
+        on_controls = joint.streamed_effects(flipped(joint), _PROBES)[joint.spans[CONTROLS]]
+        index, within = np.zeros((len(alone.mass), _PROBES), np.float32), joint.of_cells(alone.cell)
+        gather = Dummies([within], np.array([0, len(index)]), joint.mass, 1 / alone.root)
+        for cells in joint.chunks:
+            gather.add_cross(joint.loads[CONTROLS].values(on_controls, cells), cells.start, index)
+        return _fitted(alone, index.__getitem__)
+
+    def of_outcome() -> np.ndarray:
+        net = alone.scaled((rows.outcome - rows.outcome.mean() - controls.index)[:, None])
+        return alone.effects(net.astype(np.float32))
+
+    (indexes, left), (errors, whole), effects = together(
+        of_index, lambda: _fitted(alone, flipped(alone)), of_outcome
     )
     if not whole:
         return 0.0
-    net = alone.scaled((rows.outcome - rows.outcome.mean() - controls.index)[:, None])
-    effects, worst = alone.effects(net.astype(np.float32)), 0.0
+    worst = 0.0
     level = np.average(residuals**2 * rows.weights, weights=rows.weights) / alone.whole.total
     for part in alone.loads:
         noise, passed, variance = (

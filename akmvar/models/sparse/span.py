@@ -11,6 +11,7 @@ from akmvar.engine.columns import Columns, DenseColumns, GaussianColumns, RoughC
 from akmvar.engine.layout import CHUNK_ROWS, Layout
 from akmvar_solvers.dummies import Dummies
 from akmvar_solvers.dummy_equations import DummyEquations, LaterEquations
+from akmvar_solvers.indexing import entries
 from akmvar_solvers.inverse import FactoredInverse
 from akmvar_solvers.jit import kernel
 from akmvar_solvers.lanes import lined
@@ -108,8 +109,8 @@ class Span:
 
     def unit_cross(self, rows: np.ndarray) -> np.ndarray:
         """W[rows]', which is W' times those columns of the identity."""
-        cross, entries = np.zeros((self.width, len(rows))), self.effects[rows].tocoo()
-        cross[entries.col, entries.row] = entries.data
+        cross, own = np.zeros((self.width, len(rows))), self.effects[rows].tocoo()
+        cross[own.col, own.row] = own.data
         cross[self.split :] = self.basis[rows].T
         return cross
 
@@ -208,9 +209,9 @@ class Span:
         """Some rows of the effects, in the types that the kernels take."""
         effects = self.effects
         pointers = effects.indptr[start : start + rows + 1].astype(np.int64)
-        entries = slice(pointers[0], pointers[-1])
-        indices = effects.indices[entries].astype(np.int32, copy=False)
-        return pointers - pointers[0], indices, effects.data[entries]
+        own = slice(pointers[0], pointers[-1])
+        indices = effects.indices[own].astype(np.int32, copy=False)
+        return pointers - pointers[0], indices, effects.data[own]
 
 
 def identity_minus(blocks: np.ndarray, offsets: np.ndarray, reuse: bool = False) -> np.ndarray:
@@ -234,7 +235,7 @@ def _add_identity(offsets: np.ndarray, packed: np.ndarray) -> None:
 def _scatter(matrix: tuple, values: np.ndarray, out: np.ndarray) -> None:
     pointers, indices, weights = matrix
     for row in range(len(values)):
-        for p in range(np.uint64(pointers[row]), np.uint64(pointers[row + 1])):
+        for p in entries(pointers, row):
             target, weight = np.uint32(indices[p]), weights[p]
             for j in range(values.shape[1]):
                 out[target, j] += weight * values[row, j]
@@ -244,7 +245,7 @@ def _scatter(matrix: tuple, values: np.ndarray, out: np.ndarray) -> None:
 def _gather(matrix: tuple, values: np.ndarray, out: np.ndarray) -> None:
     pointers, indices, weights = matrix
     for row in range(len(out)):
-        for p in range(np.uint64(pointers[row]), np.uint64(pointers[row + 1])):
+        for p in entries(pointers, row):
             source, weight = np.uint32(indices[p]), out.dtype.type(weights[p])
             for j in range(values.shape[1]):
                 out[row, j] += weight * values[source, j]
@@ -254,8 +255,8 @@ def _gather(matrix: tuple, values: np.ndarray, out: np.ndarray) -> None:
 def _add_outer(left: np.ndarray, right: np.ndarray, offsets: np.ndarray, out: np.ndarray) -> None:
     cell = 0
     for g in range(len(offsets) - 1):
-        for a in range(offsets[g], offsets[g + 1]):
-            for b in range(offsets[g], offsets[g + 1]):
+        for a in entries(offsets, g):
+            for b in entries(offsets, g):
                 total = 0.0
                 for j in range(left.shape[1]):
                     total += left[a, j] * right[b, j]

@@ -6,7 +6,11 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from akmvar.commands.decompose.group_moments import group_components, remove_stayers_noise
+from akmvar.commands.decompose.group_moments import (
+    group_components,
+    remove_stayers_noise,
+    stayers_biases,
+)
 from akmvar.commands.decompose.groups import Alone, Compared
 from akmvar.commands.decompose.multiway.components import PairComponents
 from akmvar.commands.decompose.record import Component
@@ -57,7 +61,8 @@ class ModelGroups:
         if model.stayers:
             cells = np.arange(len(model.stayers.of_cell))
             spells = sparse.csr_array((np.ones(len(cells)), (cells, model.stayers.of_cell)))
-            remove_stayers_noise(groups, masses @ spells, *self._whole.spell_noise)
+            by_spell = (masses @ spells).sorted_indices()
+            remove_stayers_noise(groups, stayers_biases(by_spell, *self._whole.spell_noise))
         for records in groups:
             for name, record in records.items():
                 if np.isnan(self._whole.records[name]["estimate"]):
