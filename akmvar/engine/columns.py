@@ -52,11 +52,10 @@ class MadeColumns:
 
 
 class RoughColumns(MadeColumns):
-    """Columns whose products are needed to two or three `digits` only. Designs may exploit that."""
+    """Columns whose products are needed to two digits only. Designs may exploit that."""
 
-    def __init__(self, columns: Columns, digits: int = 3) -> None:
+    def __init__(self, columns: Columns) -> None:
         super().__init__(columns.__getitem__, columns.width, columns.dtype)
-        self.digits = digits
 
 
 class UnitColumns:

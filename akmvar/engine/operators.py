@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from akmvar.engine.columns import Columns, DenseColumns, UnitColumns
+from akmvar.engine.columns import Columns, DenseColumns, RoughColumns, UnitColumns
 from akmvar.engine.layout import Layout
 
 
@@ -56,6 +56,9 @@ class Operators(ABC):
     symmetric: bool  # whether every A equals its transpose
     observations: int  # rows before any rotation: the n of the ridge
     direct: bool = False  # whether exact diagonal blocks are cheap
+    # Whether standard errors can do with rough solves for noise. They cannot where a form is of
+    # low rank, or the difference of two projections, as the solver's error may then outweigh it.
+    forgiving: bool = False
 
     @abstractmethod
     def multiply(self, columns: Columns) -> Callable[[slice], Products]:
@@ -68,6 +71,10 @@ class Operators(ABC):
         """`multiply`, for M V alone."""
         read = self.multiply(columns)
         return lambda rows: read(rows).m
+
+    def for_errors(self, noise: Columns) -> Columns:
+        """Columns that hold no signal, marked with the accuracy that standard errors need."""
+        return RoughColumns(noise) if self.forgiving and noise.dtype == np.float32 else noise
 
     def apply(self, values: np.ndarray) -> Products:
         """The products with a few dense columns, in full."""

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from akmvar.engine.blocks import Blocks
-from akmvar.engine.columns import Columns, MadeColumns, RoughColumns, UnitColumns, signs
+from akmvar.engine.columns import Columns, MadeColumns, UnitColumns, signs
 from akmvar.engine.gradients import Gradients
 from akmvar.engine.operators import Operators
 from akmvar.engine.problem import Problem, of_targets
@@ -141,12 +141,6 @@ def _crossed(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     return left.reshape(len(left), -1) @ right.reshape(len(right), -1).T
 
 
-def _stacked(make: Callable[[slice], np.ndarray], width: int, dtype: np.dtype) -> Columns:
-    """Columns of noise, from a function that gives a chunk with its rows last."""
-    columns = MadeColumns(lambda rows: make(rows).reshape(width, -1).T, width, dtype)
-    return RoughColumns(columns) if dtype == np.float32 else columns
-
-
 def _probe_task(
     operators: Operators, sandwich: _Sandwich, seed: int, batch: int
 ) -> dict[str, np.ndarray]:
@@ -165,10 +159,16 @@ def _probe_task(
     def picked(a: np.ndarray, columns: np.ndarray) -> np.ndarray:
         return a.reshape(*a.shape[:2], -1, probes)[forms, :, columns].swapaxes(1, 2)
 
-    scaled = _stacked(lambda r: sandwich.scaled(r, noise(r)), len(forms) * probes, dtype)
+    def stacked(make: Callable[[slice], np.ndarray], width: int) -> Columns:
+        """From a function that gives a chunk with its rows last."""
+        return operators.for_errors(
+            MadeColumns(lambda r: make(r).reshape(width, -1).T, width, dtype)
+        )
+
+    scaled = stacked(lambda r: sandwich.scaled(r, noise(r)), len(forms) * probes)
     read_scaled, read = together(
         lambda: operators.residuals(scaled),
-        lambda: operators.multiply(_stacked(noise, outcomes * probes, dtype)),
+        lambda: operators.multiply(stacked(noise, outcomes * probes)),
     )
 
     def respond(rows: slice) -> _Response:

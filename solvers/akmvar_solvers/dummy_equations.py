@@ -32,14 +32,14 @@ from akmvar_solvers.lanes import (
     prefetch,
     store,
 )
-from akmvar_solvers.laplacian import TOLERANCES
+from akmvar_solvers.laplacian import TOLERANCES, WELL_MIXED
 from akmvar_solvers.rank import TOLERANCE
 from akmvar_solvers.semidefinite import ITERATIONS, LAPLACIAN_FILL, Semidefinite, converged
 
 _AHEAD = 48  # rows
 _TRIAL_TOLERANCE, _QUICK_ITERATIONS, _TRIAL_ITERATIONS = 1e-5, 45, 1000
 # The least eigenvalues below which a float32 solve must go further, and cannot go far enough.
-_EVEN, _LEAST_FOR_SINGLE = 1e-2, 1e-4
+_CAUTIOUS, _LEAST_FOR_SINGLE = 1e-2, 1e-4
 _WIDEST_BORDER = 64
 
 
@@ -55,7 +55,7 @@ class _OnEliminated:
     @property
     def even(self) -> bool:
         """Whether a loose solve is loose in no direction."""
-        return self._system.least >= _EVEN
+        return self._system.least >= WELL_MIXED
 
 
 class DummyEquations(_OnEliminated):
@@ -225,7 +225,9 @@ class _Eliminated(Semidefinite):
         if line.dtype == np.float64:
             return converged(self._run(line, tolerance, ITERATIONS))
         # An error along a small eigenvalue barely shows in the residual.
-        tolerance = np.maximum(tolerance, TOLERANCES["float32"] * min(self.least / _EVEN, 1) ** 0.5)
+        tolerance = np.maximum(
+            tolerance, TOLERANCES["float32"] * min(self.least / _CAUTIOUS, 1) ** 0.5
+        )
         outcome = self._run(line, tolerance, patience := 3 * self._outcome[1] + 10)
         if outcome.iterations < patience and outcome.residual <= 1:
             return outcome.solution

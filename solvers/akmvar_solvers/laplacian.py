@@ -23,10 +23,11 @@ from akmvar_solvers.multigrid import Multigrid
 
 METHODS = ("auto", "cg", "amg", "ichol", "cholmod")
 TOLERANCES = {"float32": 1e-4, "float64": 1e-10}
+WELL_MIXED = 0.1  # a least eigenvalue, under the preconditioner, that leaves no slow direction
 _MOST_ITERATIONS = 5000
 _DIRECT_CYCLES = 10_000
 _DIRECT_NODES = 2000
-_DENSE_EDGES_PER_NODE, _QUICK_ITERATIONS, _WELL_MIXED = 10, 14, 0.1
+_DENSE_EDGES_PER_NODE, _QUICK_ITERATIONS = 10, 14
 _TRIAL_ITERATIONS = 500
 
 _statistics_lock = threading.Lock()
@@ -70,7 +71,7 @@ class LaplacianSolver:
         if self.name == "auto" and graph.edges >= _DENSE_EDGES_PER_NODE * graph.nodes:
             trial = self._trial(jacobi, _QUICK_ITERATIONS)
             least = trial.least_eigenvalue()
-            if trial.residual <= TOLERANCES["float32"] and least >= _WELL_MIXED:
+            if trial.residual <= TOLERANCES["float32"] and least >= WELL_MIXED:
                 self.name, self._preconditioner, self._caution = "cg", jacobi, least**0.5
                 return
         self.name, self._preconditioner = "ichol", approximate_factor(graph)
@@ -95,7 +96,7 @@ class LaplacianSolver:
     @property
     def is_even(self) -> bool:
         """Whether the error falls at about one rate in every direction."""
-        return self._caution**2 >= _WELL_MIXED
+        return self._caution**2 >= WELL_MIXED
 
     def diagnostics(self) -> dict[str, object]:
         """The method, and the worst of the solves that this process has made."""

@@ -98,6 +98,15 @@ def test_estimated_share_of_an_asymmetric_form():
         assert found.vector is None
 
 
+def test_a_large_design_reads_the_images_again_to_the_same_end(monkeypatch):
+    operators = with_eigenvalues([30, *np.ones(100)])
+    (kept,) = spectra(operators, [0], 0)
+    monkeypatch.setattr("akmvar.engine.diagnostics.spectrum._MOST_KEPT_AT_ONCE", 0)
+    (again,) = spectra(operators, [0], 0)
+    assert (again.total, again.value) == (kept.total, kept.value)
+    assert np.array_equal(again.vector, kept.vector)
+
+
 def test_a_flat_spectrum_takes_two_products():
     operators = with_eigenvalues(np.ones(700), rows=800)
     assert spectra(operators, [0], 0)[0].shares[0] == pytest.approx(1 / 700, rel=0.02)

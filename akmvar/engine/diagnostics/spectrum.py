@@ -171,7 +171,7 @@ class _Iteration:
 
     def _multiply(self, columns: Columns) -> None:
         self._read = self.operators.multiply(
-            RoughColumns(columns, digits=2) if self.effort.rough else columns
+            RoughColumns(columns) if self.effort.rough else columns
         )
 
     def _make_block(self) -> None:

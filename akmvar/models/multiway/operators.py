@@ -35,6 +35,8 @@ class _Watched(GaussianColumns):
 class PairOperators(CoefficientOperators, FactoredOperators):
     """With no form, until `for_pairs` gives some."""
 
+    forgiving = True
+
     def __init__(self, design: Design, rotation: Rotation | None = None) -> None:
         super().__init__(design.regression, [], rotation or design.clusters)
         self.design, self.moments, self.pairs = design, design.whole, list[Pair]()

@@ -76,7 +76,7 @@ class GroupGradients:
         for rows in layout.chunks:
             given = self._inverse[rows], self._values[rows], self._residuals[rows]
             _scale(on_firms(rows), on_workers(rows), *given, d[rows], lines[rows])
-        residualised = self._operators.residuals(RoughColumns(DenseColumns(lines), digits=2))
+        residualised = self._operators.residuals(RoughColumns(DenseColumns(lines)))
         for rows in layout.chunks:
             _slopes(forms(rows), residualised(rows), d[rows], self._residuals[rows], lines[rows])
         return lines

@@ -91,8 +91,7 @@ class NetworkOperators(Operators):
         return _ROUGH if self.network.solver.is_even else None
 
     def _tolerance(self, columns: Columns) -> float | None:
-        rough = isinstance(columns, RoughColumns) and columns.digits <= 2
-        return self.rough_tolerance if rough else None
+        return self.rough_tolerance if isinstance(columns, RoughColumns) else None
 
     def _variance_response(self, effects: np.ndarray, tolerance: float | None) -> np.ndarray:
         """z such that F̃ z = A v for the variance of firm effects, given v's centred effects."""

@@ -183,13 +183,13 @@ class CoefficientOperators(RotatedOperators):
         return np.diff(self.rotation.nested_in(np.hstack(sides))[0].indptr) > 0
 
     def multiply(self, columns: Columns) -> Callable[[slice], Products]:
-        rough = columns.dtype == np.float32  # these then serve only standard errors
         if not isinstance(columns, LeadingColumns):
+            rough = isinstance(self.for_errors(columns), RoughColumns)
             return self._multiply(columns, *self._leading, not self.symmetric, rough)
         leading, rest = map(DenseColumns, np.split(columns.values, [columns.leading], axis=1))
         read, residuals = together(
             lambda: self.multiply(leading),
-            lambda: self.residuals(RoughColumns(rest) if rough else rest),
+            lambda: self.residuals(self.for_errors(rest)),
         )
 
         def joined(rows: slice) -> Products:

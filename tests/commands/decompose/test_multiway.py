@@ -87,6 +87,20 @@ def test_sketched_errors_on_the_route_of_large_panels(options, monkeypatch):
             assert record["se"][kind] == pytest.approx(exact[name]["se"][kind], rel=0.1)
 
 
+@pytest.mark.parametrize("options", [{"factors": "title"}, {"firm": "firm:period"}])
+def test_rough_solves_move_no_estimate_and_hardly_an_error(options, monkeypatch):
+    data = panel(11, firms=10, movers=150, stayers=60)
+    monkeypatch.setattr("akmvar_solvers.normal._GROUP", 2)
+    monkeypatch.setattr("akmvar.models.sparse.least_squares.LARGEST_INVERSE", {True: 2})
+    rough = decompose(data, se="debiased", draws=32, **options)["components"]
+    monkeypatch.setattr("akmvar.models.sparse.span._ROUGH", 1e-6)
+    tight = decompose(data, se="debiased", draws=32, **options)["components"]
+    for name, record in rough.items():
+        assert record["estimate"] == tight[name]["estimate"]
+        assert record["se"]["debiased"] != tight[name]["se"]["debiased"]
+        assert record["se"]["debiased"] == pytest.approx(tight[name]["se"]["debiased"], rel=2e-3)
+
+
 def test_three_sets_in_groups():
     data = panel(1)
     found = decompose(data, factors="title", weights="weight", by="sex,period:region", se="none")

@@ -9,7 +9,7 @@ from akmvar.commands.decompose.budget import check_budget
 from akmvar.commands.decompose.components import component, in_order
 from akmvar.commands.decompose.record import Component
 from akmvar.engine.blocks import Blocks
-from akmvar.engine.columns import MadeColumns, RoughColumns
+from akmvar.engine.columns import MadeColumns
 from akmvar.engine.diagnostics.reliability import spectra_of
 from akmvar.engine.estimation import Correction
 from akmvar.engine.factored_blocks import FactoredBlocks, mean_covariance
@@ -192,7 +192,7 @@ class PairComponents:
         def own_part() -> None:
             own = self._nested_terms(blocks).responses[: len(forms)]
             columns = MadeColumns(lambda r: blocks.solve(own[:, r].T, r), len(forms), dtype)
-            read = operators.residuals(RoughColumns(columns) if dtype is np.float32 else columns)
+            read = operators.residuals(operators.for_errors(columns))
             for rows in operators.layout.chunks:
                 outside[forms, rows, 0] = -read(rows).T
 
