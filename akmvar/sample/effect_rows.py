@@ -60,13 +60,18 @@ class EffectRows:
     def sets(self) -> dict[str, Clusters]:
         return {each.name: each for each in self.data.clusters[1:]}
 
+    @property
+    def ids(self) -> dict[str, np.ndarray]:
+        """Each row's worker, if there is one, and its firm, whatever they are crossed with. A fit
+        that was saved has forgotten any crossing."""
+        plain = self.data.regressors.get(IDS)
+        own = {part: self.sets[part].codes for part in (WORKER, FIRM) if part in self.sets}
+        return own if plain is None else own | plain.sets
+
     @cached_property
     def has_crossed_firms(self) -> bool:
-        """Beside workers. A fit that was saved has forgotten."""
-        ids = self.data.regressors.get(IDS)
-        if ids is None or WORKER not in self.sets:
-            return False
-        return bool(in_use(ids.sets[FIRM]).sum() < self.sets[FIRM].count)
+        """Beside workers."""
+        return WORKER in self.sets and bool(in_use(self.ids[FIRM]).sum() < self.sets[FIRM].count)
 
     def keep(self, mask: np.ndarray, reason: str) -> "EffectRows":
         return replace(self, data=self.data.keep(mask, reason))
@@ -82,7 +87,7 @@ def read_effect_rows(
     plain: Mapping[str, Factors],
     column: Factors | None,
 ) -> EffectRows:
-    """Each Factors has one set. `plain` has the worker and the firm before any crossing, and
+    """Each Factors has one set. `plain` has the worker or the firm behind a crossed set, and
     `column` the clusters, if the `level` names one."""
     used = [name for of in (absorbed, *dict(sets).values()) for name in of.columns]
     refuse_outcomes_among([*terms.columns, *used], columns.outcomes, source)
@@ -109,7 +114,8 @@ def read_effect_rows(
         groupings = [Clusters(level, units[-1][0], column.levels[0])]
     else:
         roles = {"match": [WORKER, FIRM], "worker": [WORKER], "observation": []}[level]
-        cluster = crossing([uncrossed[role] for role in roles] or [np.arange(len(outcome))])
+        unit = {name: own[0] for (name, _), own in zip(sets, codes, strict=True)} | uncrossed
+        cluster = crossing([unit[role] for role in roles] or [np.arange(len(outcome))])
         groupings = [Clusters(level, cluster, np.arange(cluster.max() + 1))]
     groupings += [
         Clusters(n, own[0], of.levels[0]) for (n, of), own in zip(sets, codes, strict=True)

@@ -105,6 +105,13 @@ CASES = [
         for suffix, errors in (("", NO_SE), ("-debiased", DEBIASED))
         if (name, suffix) != ("sector-years", "-debiased")
     ),
+    _case(
+        "register-drift-capped",
+        "models",
+        REGISTER,
+        *(*MODELS["drift"][1], "--memory", "3GB", *DEBIASED),
+        note="firm-by-year effects, `--memory 3GB`",
+    ),
     _case("workers-160k", "scale", SMALL, *NO_SE),
     _case("workers-160k-se", "scale", SMALL),
     _by_worker("workers-160k", "scale", SMALL),

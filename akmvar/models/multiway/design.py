@@ -13,7 +13,7 @@ from akmvar.models.multiway.parts import Loads, PartMoments
 from akmvar.models.sparse.coordinates import Coordinates, column_scales, null_part
 from akmvar.models.sparse.least_squares import LeastSquares
 from akmvar.runtime import require_memory, together
-from akmvar.sample.effect_rows import CONTROLS, FIRM, IDS, WORKER, EffectRows, crossing
+from akmvar.sample.effect_rows import CONTROLS, FIRM, WORKER, EffectRows, crossing
 from akmvar.sample.regressors import Regressors, renumbered
 from akmvar_solvers.crossing import value_of_each
 from akmvar_solvers.dummies import Dummies
@@ -165,4 +165,4 @@ def _plain_firms(rows: EffectRows) -> np.ndarray | None:
     """The firm of each level of a crossed id, where those are the second set."""
     if not rows.has_crossed_firms:
         return None
-    return renumbered(value_of_each(rows.sets[FIRM].codes, rows.data.regressors[IDS].sets[FIRM]))
+    return renumbered(value_of_each(rows.sets[FIRM].codes, rows.ids[FIRM]))

@@ -10,7 +10,7 @@ from akmvar.models.multiway.operators import PairOperators
 from akmvar.models.probe_pairs import Parts, probe_pairs
 from akmvar.models.stayers import Spells
 from akmvar.runtime import meanwhile, stage
-from akmvar.sample.effect_rows import CONTROLS, FIRM, IDS, WORKER, EffectRows, crossing, screened
+from akmvar.sample.effect_rows import CONTROLS, FIRM, WORKER, EffectRows, crossing, screened
 from akmvar.sample.reasons import NOT_LEFT_OUT
 from akmvar.sample.regressors import renumbered
 from akmvar_solvers.crossing import crossed, value_of_each
@@ -172,8 +172,8 @@ class Model:
 
     @cached_property
     def ids(self) -> dict[str, np.ndarray]:
-        """Each cell's worker, if there is one, and its firm, whatever they are crossed with."""
-        ids = self.rows.data.regressors[IDS].sets
+        """`EffectRows.ids`, for each cell."""
+        ids = self.rows.ids
         return {part: renumbered(self.design.of_cells(codes)) for part, codes in ids.items()}
 
     @cached_property

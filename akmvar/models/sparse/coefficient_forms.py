@@ -100,8 +100,7 @@ def times_each(
     The forms would magnify an error in that solve, so only the second can be `rough`.
     """
     span = forms[0]._span
-    fitted, tolerance = span.coefficients(values), span.tolerance(values.dtype, rough)
-    for block in responses(forms, fitted, tolerance, values.dtype, transpose):
+    for block in responses(forms, span.coefficients(values), values.dtype, transpose, rough):
         for response in np.split(block, block.shape[1] // values.shape[1], axis=1):
             yield span.fitted(np.ascontiguousarray(response), slice(0, len(values)))
 
@@ -109,15 +108,16 @@ def times_each(
 def responses(
     forms: Sequence[CoefficientForm],
     fitted: np.ndarray,
-    tolerance: float,
     dtype: np.dtype,
-    transpose: bool,
+    transpose: bool = False,
+    rough: bool = False,
 ) -> Iterator[np.ndarray]:
     """S⁻¹ A₀ `fitted` for each form. Narrow ones share a solve, and come side by side."""
-    step = max(lane_count(dtype) // fitted.shape[1], 1)
+    span, step = forms[0]._span, max(lane_count(dtype) // fitted.shape[1], 1)
+    tolerance, kind = span.tolerance(dtype, rough), span.precision(dtype) if rough else float
 
     def solved(own: Sequence[CoefficientForm]) -> np.ndarray:
-        span, parts = own[0]._span, [form.totals(fitted, transpose) for form in own]
+        parts = [form.totals(fitted, transpose).astype(kind, copy=False) for form in own]
         right = np.hstack(parts) if len(own) > 1 else parts[0]
         del parts
         # Where a product cancels, what is left is rounding, which no solver should chase.
@@ -230,9 +230,9 @@ class CoefficientOperators(RotatedOperators):
     ) -> Callable[[slice], Products]:
         """Without `transposes`, A V stands in for A'V. `rough` is as in `times_each`."""
         fitted = span.regress(columns, self.layout.chunks)
-        dtype, tolerance = columns.dtype, span.tolerance(columns.dtype, rough)
+        dtype = columns.dtype
         sides = [
-            [span.reader(each, dtype) for each in responses(forms, fitted, tolerance, dtype, side)]
+            [span.reader(each, dtype) for each in responses(forms, fitted, dtype, side, rough)]
             for side in ([False, True] if transposes else [False])
         ]
         width, project = columns.width, span.reader(fitted, dtype)
@@ -247,5 +247,5 @@ class CoefficientOperators(RotatedOperators):
     @cached_property
     def form_blocks(self) -> np.ndarray:
         inverse = self.span.solve(np.eye(self.span.width), np.zeros(self.span.width))
-        middles = (next(responses([f], inverse, 0, inverse.dtype, False)) for f in self._forms)
+        middles = (next(responses([f], inverse, inverse.dtype)) for f in self._forms)
         return np.stack([self.span.sandwich_blocks(m, self.layout.offsets) for m in middles])

@@ -87,9 +87,7 @@ def _read(job: Job) -> EffectRows:
         raise InputError(f"A factor cannot be called '{min(taken)}'. Rename that column.")
     crossed = {WORKER: job.worker, FIRM: job.firm}
     sets = {name: Factors(formula_of(own), source) for name, own in crossed.items() if own}
-    plain = {
-        k: v if len(crossed[k]) == 1 else Factors(crossed[k][0], source) for k, v in sets.items()
-    }
+    plain = {name: Factors(own[0], source) for name, own in crossed.items() if len(own) > 1}
     column = None if job.cluster in LEVELS else grouping(job.cluster, source)
     sets |= {name: job.factors.only(name) for name in job.factors.names}
     weights = None if settings.weights is None else source.resolve(settings.weights)
