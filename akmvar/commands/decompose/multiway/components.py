@@ -72,8 +72,9 @@ class PairComponents:
         self.spectra = None
         if whole and plan.se and not plan.is_exact(operators.layout):
             self.spectra = meanwhile(partial(spectra_of, operators, targets, plan))
-        pooling = self._lengths_and_weights() if plan.se else (None, None)
-        problem = Problem(model.rotated, model.residuals, targets, None, *pooling)
+        problem = Problem(
+            model.rotated, model.residuals, targets, None, *self._lengths_and_weights()
+        )
         if all((part, part) in order for pair in order for part in pair):
             bounds = [(order.index((a, a)), order.index((b, b))) for a, b in order]
             problem = replace(problem, bounds=bounds)
