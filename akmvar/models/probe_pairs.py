@@ -30,13 +30,14 @@ def probe_pairs(
 
     Any part of the outcome that is nested in a cluster, and so has no residual, must be doubled.
     """
+    clusters = clusters.astype(np.uint32, copy=False)
 
     def batch(index: int) -> tuple[Parts, Parts]:
         rng = np.random.default_rng([seed, Stream.PAIRS, index])
         r = signs(rng, (int(clusters.max()) + 1, _BATCH))
         columns, sides = np.empty((len(clusters), _BATCH), np.float32), list[Parts]()
         for values in (outcome, left_out):
-            _signed(np.ascontiguousarray(values, float), clusters.astype(np.uint32), r, columns)
+            _signed(np.ascontiguousarray(values, float), clusters, r, columns)
             sides.append(effects(columns))
         return sides[0], sides[1]
 

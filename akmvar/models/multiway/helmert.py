@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from akmvar_solvers.dummies import Dummies
+from akmvar_solvers.indexing import ahead
 from akmvar_solvers.jit import kernel
 from akmvar_solvers.lanes import accumulate, lanes_of, load, prefetch, store
 
@@ -88,13 +89,13 @@ def _gather(
     out: np.ndarray,
     lanes: np.ndarray,
 ) -> None:
-    real, last = out.dtype.type, np.uint64(len(root) - 1)
+    real = out.dtype.type
     for at in lanes:
         nothing, row = 0 * load(values, (0, at)), 0
         for spell in range(len(cells) - 1):
             start, mean, mass = np.uint64(cells[spell] - cells[0]), nothing, real(0)
             for cell in range(start, np.uint64(cells[spell + 1] - cells[0])):
-                coming = starts[0] + later[0][min(cell + np.uint64(_AHEAD), last)]
+                coming = starts[0] + ahead(later[0], cell, _AHEAD)
                 prefetch(values, coming)
                 prefetch(scales, coming)
                 gap = nothing - mean
@@ -128,7 +129,7 @@ def _scatter(
     out: np.ndarray,
     lanes: np.ndarray,
 ) -> None:
-    real, last = values.dtype.type, len(root) - 1
+    real = values.dtype.type
     earlier = np.empty(len(root) + 1, values.dtype)  # the mass before each cell, in its spell
     for at in lanes:
         nothing = 0 * load(values, (0, at))
@@ -136,7 +137,7 @@ def _scatter(
             start, count = cells[spell] - cells[0], cells[spell + 1] - cells[spell]
             row, level, mass = rows[spell] - rows[0], nothing, real(0)
             for i in range(np.uint64(count)):
-                coming = starts[0] + later[0][np.uint64(min(start + np.int64(i) + _AHEAD, last))]
+                coming = starts[0] + ahead(later[0], np.uint64(start) + i, _AHEAD)
                 prefetch(out, coming)
                 prefetch(scales, coming)
                 earlier[i] = mass

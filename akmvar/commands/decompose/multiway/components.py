@@ -69,8 +69,9 @@ class PairComponents:
             self.plan = plan = replace(plan, se=())
         check_budget(operators.layout, model.design.width, plan, len(order), factored=True)
         targets = [Target(form, 0, 0, form < len(inferred)) for form in range(len(order))]
-        self.spectra = None
-        if whole and plan.se and not plan.is_exact(operators.layout):
+        exact = plan.is_exact(operators.layout)
+        self._dtype, self.spectra = np.float64 if exact else np.float32, None
+        if whole and plan.se and not exact:
             self.spectra = meanwhile(partial(spectra_of, operators, targets, plan))
         problem = Problem(
             model.rotated, model.residuals, targets, None, *self._lengths_and_weights()
@@ -164,8 +165,7 @@ class PairComponents:
         """For the inferred forms that reach the outcome's nested part: A times that part, in the
         engine's rows, and A times the whole outcome, in the stayers' spells."""
         model, operators, spells = self.model, self.operators, self.model.stayers
-        forms = self._inferred_reaching
-        dtype = np.float64 if self.plan.is_exact(operators.layout) else np.float32
+        forms, dtype = self._inferred_reaching, self._dtype
         values = np.empty((len(model.design.mass), 2), dtype)
         values[:, 0], values[:, 1] = model.nested, model.outcome[:, 0]
         own = [operators.pair_forms[form] for form in forms]
@@ -185,8 +185,7 @@ class PairComponents:
 
     def _outside(self, blocks: Blocks) -> np.ndarray:
         """The slope of the estimates in the engine's rows that the nested part gives them."""
-        operators, forms = self.operators, self._inferred_reaching
-        dtype = np.float64 if self.plan.is_exact(operators.layout) else np.float32
+        operators, forms, dtype = self.operators, self._inferred_reaching, self._dtype
         outside = np.zeros((self._inferred, operators.layout.rows, 1), dtype)
 
         def own_part() -> None:
