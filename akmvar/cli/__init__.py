@@ -1,6 +1,7 @@
 """The command line: options to calls. Each command is `command` in the module of its name."""
 
 import gc
+import os
 from collections.abc import Sequence
 from importlib import import_module
 from typing import NoReturn
@@ -51,4 +52,7 @@ def main() -> NoReturn:
     """The `akmvar` program."""
     stop_on_signals()
     gc.set_threshold(10_000)  # imports make many objects, and no garbage
+    os.environ["OPENBLAS_NUM_THREADS"] = (
+        "1"  # runs use one, and the others would spin as they start
+    )
     exit_now(run())

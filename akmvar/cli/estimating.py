@@ -41,8 +41,11 @@ def estimating(*outputs: str) -> Callable[[Callable[..., Result]], click.Command
         ) -> None:
             from akmvar.io import read
             from akmvar.report.selection import selected
+            from akmvar.runtime.machine import keep_freed_memory
 
             given = {name: value for name, value in keywords.items() if value is not None}
+            if "memory" not in given:
+                keep_freed_memory()
             reading = {name: given.pop(name) for name in options.READING if name in given}
             _check_files(file)
             data = read(file, **reading)

@@ -3,10 +3,12 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cache, partial
 
 import numpy as np
 
 from akmvar.engine.blocks import Blocks, exact_blocks
+from akmvar.engine.diagnostics.spectrum import Spectrum, spectra
 from akmvar.engine.factored_sketch import FactoredOperators, FactoredSketch
 from akmvar.engine.operators import Operators
 from akmvar.engine.plan import Plan
@@ -15,11 +17,18 @@ from akmvar.engine.sketch import Sketch
 from akmvar.engine.variances import Evidence, Variance, finite_freedom, module_of
 from akmvar.engine.variances.smoothed import warn_if_off
 from akmvar.errors import InputError
-from akmvar.runtime import release_memory, warn
+from akmvar.runtime import meanwhile, release_memory, warn
 from akmvar.variance_kinds import KINDS, Cost, main_first
 
 FEWEST_DRAWS, MOST_DRAWS = 32, 2048
 SHARE_OF_SE, SHARE_OF_CORRECTION = 0.25, 0.01  # the Monte Carlo error at which drawing stops
+_MOST_OVERLAPPED = 2**23  # rows: beyond them, memory matters more than an idle core
+
+
+def _spectra_by_form(
+    operators: Operators, forms: list[int], seed: int | None
+) -> dict[int, Spectrum]:
+    return dict(zip(forms, spectra(operators, forms, seed), strict=True))
 
 
 def sketch_of(operators: Operators, problem: Problem, plan: Plan) -> Sketch | FactoredSketch:
@@ -33,7 +42,8 @@ class Correction:
 
     Blocks come first and then standard errors, with more draws whenever those show a need. A kind
     that does not apply is left out of `variances`. `outside` gives the problem's field of that
-    name, where it depends on the blocks.
+    name, where it depends on the blocks. Where it is to be `diagnosed`, the eigenvalues are found
+    beside the standard errors, whose serial steps leave cores idle.
     """
 
     def __init__(
@@ -42,6 +52,7 @@ class Correction:
         problem: Problem,
         plan: Plan,
         outside: Callable[[Blocks], np.ndarray] | None = None,
+        diagnosed: bool = False,
     ) -> None:
         self.operators, self.problem, self.plan, self._outside = operators, problem, plan, outside
         self.variances: dict[str, Variance] = {}
@@ -55,6 +66,11 @@ class Correction:
             release_memory()
             self._sketch = sketch_of(operators, problem, plan)
             self._adopt(self._sketch.extend(plan.draws or FEWEST_DRAWS))
+        forms = sorted({target.form for target in problem.targets if target.with_se})
+        early = diagnosed and plan.se and self._sketch and operators.layout.rows <= _MOST_OVERLAPPED
+        self.spectra: Callable[[], dict[int, Spectrum]] = (meanwhile if early else cache)(
+            partial(_spectra_by_form, operators, forms, self.evidence.seed)
+        )
         self._compute(Cost.SOLVES)
         while self._draw_more():
             self._compute(Cost.SOLVES)

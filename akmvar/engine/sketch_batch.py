@@ -9,7 +9,9 @@ from akmvar.engine.operators import Draws, Operators
 from akmvar.engine.problem import Problem
 from akmvar.engine.sketch_blocks import add_blocks
 from akmvar_solvers.jit import kernel
-from akmvar_solvers.lanes import accumulate, load, total, zeros
+from akmvar_solvers.lanes import accumulate, load, store, total, zeros
+
+_ROWS = 32
 
 
 def largest_sketched_block(width: int) -> int:
@@ -66,30 +68,49 @@ def _add_rows(
     outcomes: np.ndarray,
     sums: tuple[np.ndarray, ...],
 ) -> None:
-    """`add_blocks` for one-row clusters, with a lane for each of 16 draws."""
+    """`add_blocks` for one-row clusters, with a lane for each of 16 draws.
+
+    Each step is a short loop over a few rows, whose lines stay in the nearest cache.
+    """
     m_sums, p_sums, a, d, influence = sums
     width = residual.shape[1]
-    for local in range(len(residual)):
-        row = start + local
-        m, p = load(residual, (local, 0)), load(factors, (0, local, 0))
-        m, p = m * m, p * p
-        m_sums[row], p_sums[row] = total(m), total(p)
-        first_scale = 1 / (width * unexplained[row])
-        second_scale = first_scale * (width - 2) / ((width - 1) * m_sums[row])
-        term = 0
-        for form in range(len(a)):
-            drawn = zeros(residual) + known[form, row]
-            while term < len(terms) and terms[term, 0] == form:
-                left = load(factors, (terms[term, 1], local, 0))
-                drawn += term_weights[term] * left * load(factors, (terms[term, 2], local, 0))
-                term += 1
-            a_sum = total(drawn)
-            paired = p * (a_sum - drawn)
-            second = second_scale * total(paired)
-            a[form, row], d[form, row] = a_sum / width, first_scale * a_sum + second
-            moved = first_scale * drawn + second_scale * (paired + drawn * (p_sums[row] - p))
-            moved -= second / m_sums[row] * m
+    drawn, scales = np.empty((_ROWS, width), np.float32), np.empty((3, _ROWS), np.float32)
+    for low in range(0, len(residual), _ROWS):
+        count, first, base = (
+            np.uint64(min(_ROWS, len(residual) - low)),
+            np.uint64(start + low),
+            np.uint64(low),
+        )
+        for i in range(count):
+            m, p = load(residual, (base + i, 0)), load(factors, (0, base + i, 0))
+            m_sums[first + i], p_sums[first + i] = total(m * m), total(p * p)
+        for i in range(count):
+            scales[0, i], scales[2, i] = 1 / (width * unexplained[first + i]), 1 / m_sums[first + i]
+            scales[1, i] = scales[0, i] * scales[2, i] * ((width - 2) / (width - 1))
+        for form in range(np.uint64(len(a))):
+            for i in range(count):
+                store(drawn, (i, 0), zeros(drawn) + known[form, first + i])
+            for term in range(len(terms)):
+                if terms[term, 0] == form:
+                    weight, left, right = term_weights[term], terms[term, 1], terms[term, 2]
+                    for i in range(count):
+                        value = weight * load(factors, (left, base + i, 0))
+                        accumulate(drawn, (i, 0), value * load(factors, (right, base + i, 0)))
+            for i in range(count):
+                m, p = load(residual, (base + i, 0)), load(factors, (0, base + i, 0))
+                own, p = load(drawn, (i, 0)), p * p
+                a_sum = total(own)
+                paired = p * (a_sum - own)
+                second = scales[1, i] * total(paired)
+                a[form, first + i] = a_sum * np.float32(1 / width)
+                d[form, first + i] = scales[0, i] * a_sum + second
+                moved = scales[0, i] * own + scales[1, i] * (paired + own * (p_sums[first + i] - p))
+                store(drawn, (i, 0), moved - second * scales[2, i] * m * m)
             for target in range(len(targets)):
                 if targets[target, 0] == form:
-                    score = residuals[row, targets[target, 1]] * outcomes[row, targets[target, 2]]
-                    accumulate(influence, (target, 0), score * moved)
+                    x, y = np.uint64(targets[target, 1]), np.uint64(targets[target, 2])
+                    moved = zeros(drawn)
+                    for i in range(count):
+                        score = residuals[first + i, x] * outcomes[first + i, y]
+                        moved += score * load(drawn, (i, 0))
+                    accumulate(influence, (target, 0), moved)

@@ -8,7 +8,7 @@ A match's *noise* is the variance of its mean error times the root of its weight
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -88,18 +88,23 @@ class StayersNoise:
         x, y = self.x, self.y
         donated = {pair: left_out(*pair)[self._donors] for pair in {(x, x), (x, y), (y, y)}}
         pooled = {pair: self._like_movers(values) for pair, values in donated.items()}
-        guesses, terms = [], np.zeros_like(slopes[0])
+        guesses = []
         for noise in (pooled, self._own_rows(pooled)):
             of_x, of_y = np.maximum(noise[x, x], 0), np.maximum(noise[y, y], 0)
-            most = np.sqrt(of_x * of_y)
-            shared = np.clip(noise[x, y], -most, most)
-            on_y = slopes[x] * of_y + slopes[y] * shared
-            on_x = slopes[y] * of_x + slopes[x] * shared
-            guesses.append(on_y @ slopes[x].T + on_x @ slopes[y].T)
-            terms = on_y * slopes[x] + on_x * slopes[y]
-        by_pool = [np.bincount(self._pools.of_member[self.matches], own) for own in terms]
-        imputing = np.square(by_pool) @ self._pools.noise_shares(donated[y, y])[: len(by_pool[0])]
-        return AddedVariance(np.array(guesses), imputing + np.sum(terms**2, axis=1))
+            shared = of_x if x == y else np.clip(noise[x, y], -(most := np.sqrt(of_x * of_y)), most)
+            sides = (
+                [(x, x, 4 * of_x)] if x == y else [(x, x, of_y), (y, y, of_x), (x, y, 2 * shared)]
+            )
+            crossed = sum(
+                np.array([slopes[j] @ (own * size) for own in slopes[k]]) for j, k, size in sides
+            )
+            guesses.append((crossed + np.transpose(crossed)) / 2)
+        shares, spread = self._pools.noise_shares(donated[y, y]), np.empty(slopes.shape[1])
+        for index, own in enumerate(slopes.swapaxes(0, 1)):
+            terms = reduce(np.add, (own[j] * own[k] * size for j, k, size in sides))
+            by_pool = np.bincount(self._pools.of_member[self.matches], terms)
+            spread[index] = by_pool**2 @ shares[: len(by_pool)] + terms @ terms
+        return AddedVariance(np.array(guesses), spread)
 
     @cached_property
     def _donors(self) -> np.ndarray | slice:

@@ -1,9 +1,9 @@
 """Where work runs, and within what limits: threads, a cluster, checkpoints and progress."""
 
-from akmvar.runtime.machine import release_memory
 from akmvar.runtime.session import (
     current_run,
     refuse_unless_forced,
+    release_memory,
     require_memory,
     session,
     stage,

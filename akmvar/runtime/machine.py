@@ -11,6 +11,8 @@ from akmvar.errors import InputError
 
 _MEMBERSHIP = Path("/proc/self/cgroup")
 _CGROUPS = Path("/sys/fs/cgroup")
+_KEEPING = {-8: 1, -3: 2**26, -1: 2**29}  # M_ARENA_MAX, M_MMAP_THRESHOLD and M_TRIM_THRESHOLD
+_WORTH_RELEASING = 2**30  # resident bytes
 
 
 def usable_cores() -> int:
@@ -23,10 +25,25 @@ def usable_cores() -> int:
     return max(1, min(bounds))
 
 
-def release_memory() -> None:
-    """Hand freed memory back before a peak: a thread cannot reuse what another thread freed."""
-    if sys.platform == "linux" and hasattr(libc := ctypes.CDLL(None), "malloc_trim"):
+def keep_freed_memory() -> None:
+    """For a whole process. The system clears each page that it hands out, which takes a quarter of
+    a run's time unless glibc keeps freed arrays, in one heap for all threads."""
+    if libc := _glibc():
+        for option, value in _KEEPING.items():
+            libc.mallopt(option, value)
+
+
+def return_freed_memory(capped: bool) -> None:
+    """To the system, if the process is `capped`, or large enough for that to matter."""
+    import psutil
+
+    if (libc := _glibc()) and (capped or psutil.Process().memory_info().rss > _WORTH_RELEASING):
         libc.malloc_trim(0)
+
+
+def _glibc() -> ctypes.CDLL | None:
+    libc = ctypes.CDLL(None) if sys.platform == "linux" else None
+    return libc if hasattr(libc, "malloc_trim") else None
 
 
 def free_memory() -> tuple[float, str]:

@@ -13,7 +13,7 @@ from akmvar.errors import ConvergenceError, InputError, MemoryShortage
 from akmvar.runtime.checkpoint import Checkpoint
 from akmvar.runtime.cluster import Cluster
 from akmvar.runtime.libraries import LIBRARIES
-from akmvar.runtime.machine import free_memory, size_in_words, usable_cores
+from akmvar.runtime.machine import free_memory, return_freed_memory, size_in_words, usable_cores
 from akmvar.runtime.paging import Pager
 from akmvar.runtime.progress import Display
 from akmvar_solvers.errors import SolverError
@@ -134,6 +134,11 @@ def require_memory(needed: float, what: str, advice: str) -> None:
             f"{what} needs about {size_in_words(needed)} of memory, but only "
             f"{size_in_words(max(free, 0))} is free {bound}. {advice}"
         )
+
+
+def release_memory() -> None:
+    """Before a peak, which may not be able to reuse what has been freed."""
+    return_freed_memory(capped=current_run().pager is not None)
 
 
 def refuse_unless_forced(problem: str, advice: str) -> None:

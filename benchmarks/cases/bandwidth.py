@@ -16,12 +16,14 @@ def measure_kernels(panel: str, threads: str) -> dict[str, Any]:
     import numpy as np
 
     from akmvar.io import open_source
-    from akmvar.models.network.equations import Network
+    from akmvar.models.network.equations import firm_graph
     from akmvar.sample.panel import read_panel
+    from akmvar_solvers.approximate_cholesky import elimination_order
     from akmvar_solvers.lanes import LINE_BYTES, aligned_zeros
 
     count = int(threads)
-    graph = Network(read_panel(open_source(panel), "worker", "firm", ["y"])).solver.graph
+    graph = firm_graph(read_panel(open_source(panel), "worker", "firm", ["y"]))
+    graph = graph.renumbered(elimination_order(graph))
     lines = [aligned_zeros((2, graph.nodes, 16), np.float32) for _ in range(count)]
     product = _fastest(lambda thread: graph.multiply(*lines[thread]), count)
     arrays = np.ones((count, 2, _STREAMED_BYTES // 8))

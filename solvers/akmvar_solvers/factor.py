@@ -6,9 +6,11 @@ from typing import Any
 import numpy as np
 
 from akmvar_solvers.graph import Graph
-from akmvar_solvers.indexing import entries
+from akmvar_solvers.indexing import ahead, entries
 from akmvar_solvers.jit import kernel
-from akmvar_solvers.lanes import accumulate, first_lanes, load, store
+from akmvar_solvers.lanes import accumulate, first_lanes, load, prefetch, store
+
+_AHEAD = 24  # entries
 
 
 @dataclass
@@ -84,6 +86,7 @@ def _forward(
     for node in range(len(values)):
         own = load(values, (node, at))
         for entry in entries(starts, node):
+            prefetch(values, ahead(later, entry, _AHEAD))
             accumulate(values, (later[entry], at), shares[entry] * own)
         store(values, (node, at), own * inverse_pivots[node])
         accumulate(size, (at,), own * own * inverse_pivots[node])
@@ -96,5 +99,6 @@ def _backward(
     for node in range(len(values) - 1, -1, -1):
         own = load(values, (node, at))
         for entry in entries(starts, node):
+            prefetch(values, np.int64(later[max(entry, np.uint64(_AHEAD)) - np.uint64(_AHEAD)]))
             own += shares[entry] * load(values, (later[entry], at))
         store(values, (node, at), own)

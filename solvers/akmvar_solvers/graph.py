@@ -173,11 +173,15 @@ def _cliques(
         for a in entries(offsets, group):
             group_weight += weights[a]
         for a in entries(offsets, group):
-            at = ends[members[a]]
+            coming = ends[ahead(members, a, _AHEAD // 2)]
+            prefetch(ends, ahead(members, a, _AHEAD))
+            prefetch(neighbours, coming)
+            prefetch(joins, coming)
+            at = np.uint64(ends[members[a]])
             for b in entries(offsets, group):
                 if a != b:
                     neighbours[at], joins[at] = members[b], weights[a] * weights[b] / group_weight
-                    at += 1
+                    at += np.uint64(1)
             ends[members[a]] = at
     # Merge parallel edges in place. `slot` is one past where a neighbour was last written.
     slot, kept = np.zeros(nodes + 1, np.int64), 0

@@ -186,19 +186,24 @@ def total(typing: Any, lanes: Any) -> Any:
 
 
 @intrinsic
-def prefetch(_context: Any, array: Any, row: Any) -> Any:
-    """In a kernel, start to load `array[row]`, so that random accesses overlap."""
+def prefetch(_context: Any, array: Any, index: Any) -> Any:
+    """In a kernel, start to load `array[index]`, so that random accesses overlap."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        view = context.make_array(signature.args[0])(context, builder, arguments[0])
+        view = context.make_array(array)(context, builder, arguments[0])
         pointer, word = ir.IntType(8).as_pointer(), _INT32
-        offset = builder.mul(arguments[1], builder.extract_value(view.strides, 0))
-        address = builder.gep(builder.bitcast(view.data, pointer), [offset])
+        address, parts = builder.bitcast(view.data, pointer), [(arguments[1], index)]
+        if not isinstance(index, types.Integer):
+            parts = list(zip(cgutils.unpack_tuple(builder, arguments[1]), index, strict=True))
+        for axis, (value, kind) in enumerate(parts):
+            steps = context.cast(builder, value, kind, types.intp)
+            stride = builder.extract_value(view.strides, axis)
+            address = builder.gep(address, [builder.mul(steps, stride)])
         shape = ir.FunctionType(ir.VoidType(), [pointer, word, word, word])
         function = builder.module.declare_intrinsic("llvm.prefetch", [pointer], shape)
         builder.call(function, [address, word(0), word(3), word(1)])
 
-    return types.void(array, types.intp), emit
+    return types.void(array, index), emit
 
 
 def _mask(positions: Any) -> Any:

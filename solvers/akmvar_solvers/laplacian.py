@@ -1,6 +1,8 @@
 """Solves with the Laplacian of a connected graph."""
 
 import threading
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,7 +10,9 @@ from akmvar_solvers.approximate_cholesky import approximate_factor, elimination_
 from akmvar_solvers.conjugate_gradients import Jacobi, Outcome, Preconditioner, conjugate_gradients
 from akmvar_solvers.errors import SolverError
 from akmvar_solvers.factor import exact_factor
+from akmvar_solvers.gauss_seidel import GaussSeidel
 from akmvar_solvers.graph import Graph, Map
+from akmvar_solvers.indexing import ahead
 from akmvar_solvers.jit import kernel
 from akmvar_solvers.lanes import (
     accumulate,
@@ -17,6 +21,7 @@ from akmvar_solvers.lanes import (
     lane_count,
     load,
     padded,
+    prefetch,
     store,
 )
 from akmvar_solvers.multigrid import Multigrid
@@ -27,54 +32,75 @@ WELL_MIXED = 0.1  # a least eigenvalue, under the preconditioner, that leaves no
 _MOST_ITERATIONS = 5000
 _DIRECT_CYCLES = 10_000
 _DIRECT_NODES = 2000
-_DENSE_EDGES_PER_NODE, _QUICK_ITERATIONS = 10, 14
+_DENSE_EDGES_PER_NODE, _QUICK_ITERATIONS = 10, 9
 _TRIAL_ITERATIONS = 500
+_AHEAD = 16  # rows
 
 _statistics_lock = threading.Lock()
+
+
+class _Preconditioned(NamedTuple):
+    graph: Graph
+    preconditioner: Preconditioner
+    each: Map
+
+    def solve(self, residual: np.ndarray, tolerance: float, most_iterations: int) -> Outcome:
+        multiply = partial(self.graph.multiply, each=self.each)
+        return conjugate_gradients(
+            multiply, self.preconditioner, residual, tolerance, most_iterations
+        )
 
 
 class LaplacianSolver:
     """Set up once, then solve from any number of threads.
 
-    Every method is conjugate gradients, and differs in its preconditioner: Jacobi (`cg`),
-    multigrid (`amg`), approximate Cholesky (`ichol`), or an exact factor (`cholmod`, for which
-    SciPy's sparse LU stands in if need be). `each` is a `map` that may use spare threads.
+    Every method is conjugate gradients, and differs in its preconditioner: Gauss-Seidel on a dense
+    and well mixed graph and else Jacobi (`cg`), multigrid (`amg`), approximate Cholesky (`ichol`),
+    or an exact factor (`cholmod`, for which SciPy's sparse LU stands in if need be). `each` is a
+    `map` that may use spare threads.
     """
 
     def __init__(self, graph: Graph, method: str = "auto", each: Map = map) -> None:
-        self._each = each
         self.name = "cholmod" if method == "auto" and _fills_little(graph) else method
-        self._preconditioner: Preconditioner
+        self._system: _Preconditioned | GaussSeidel
         self._caution = 1.0  # multiplies every tolerance
+        self._order = np.arange(graph.nodes)
         if self.name == "cholmod":
-            self._preconditioner, self._order, self.name = exact_factor(graph)
-            self.graph = graph.renumbered(self._order)
-        else:
+            factor, self._order, self.name = exact_factor(graph)
+            self._system = _Preconditioned(graph.renumbered(self._order), factor, each)
+        elif not (self.name in ("auto", "cg") and self._takes_sweeps(graph)):
             self._order = elimination_order(graph)
-            self.graph = graph.renumbered(self._order)
-            self._prepare_iteration()
-        self._rank = np.argsort(self._order)
-        self._shares = self.graph.degrees / self.graph.degrees.sum()
+            self._prepare_iteration(graph.renumbered(self._order), each)
+        self._rank = np.empty_like(self._order)
+        self._rank[self._order] = np.arange(graph.nodes)
+        self._shares = graph.degrees[self._order] / graph.degrees.sum()
         self._statistics: dict[str, dict[str, float]] = {}
 
-    def _prepare_iteration(self) -> None:
+    def _takes_sweeps(self, graph: Graph) -> bool:
+        """Elimination is costly on a dense graph, where sweeps alone may be quick."""
+        if graph.edges < _DENSE_EDGES_PER_NODE * graph.nodes:
+            return False
+        graph.breadth_first()  # which refuses a graph that is not connected
+        sweeps = GaussSeidel(graph)
+        trial = _trial(sweeps, graph.degrees, _QUICK_ITERATIONS)
+        least = trial.least_eigenvalue()
+        if quick := trial.residual <= TOLERANCES["float32"] and least >= 2 * WELL_MIXED:
+            self.name, self._system, self._caution = "cg", sweeps, least**0.5
+        return quick
+
+    def _prepare_iteration(self, graph: Graph, each: Map) -> None:
         """Jacobi and multigrid can leave a small eigenvalue, as at a bottleneck. An error along
         it barely shows in the residual, so their tolerances shrink by its square root."""
-        graph = self.graph
-        jacobi = Jacobi(graph.degrees)
-        if self.name in ("cg", "amg"):
-            self._preconditioner = jacobi if self.name == "cg" else Multigrid(graph)
-            trial = self._trial(self._preconditioner, _TRIAL_ITERATIONS)
-            self._caution = min(trial.least_eigenvalue(), 1) ** 0.5
+        if self.name not in ("cg", "amg"):
+            self.name, self._system = (
+                "ichol",
+                _Preconditioned(graph, approximate_factor(graph), each),
+            )
             return
-        # Elimination is costly on a dense graph, where Jacobi alone may be quick.
-        if self.name == "auto" and graph.edges >= _DENSE_EDGES_PER_NODE * graph.nodes:
-            trial = self._trial(jacobi, _QUICK_ITERATIONS)
-            least = trial.least_eigenvalue()
-            if trial.residual <= TOLERANCES["float32"] and least >= WELL_MIXED:
-                self.name, self._preconditioner, self._caution = "cg", jacobi, least**0.5
-                return
-        self.name, self._preconditioner = "ichol", approximate_factor(graph)
+        preconditioner = Jacobi(graph.degrees) if self.name == "cg" else Multigrid(graph)
+        self._system = _Preconditioned(graph, preconditioner, each)
+        trial = _trial(self._system, graph.degrees, _TRIAL_ITERATIONS)
+        self._caution = min(trial.least_eigenvalue(), 1) ** 0.5
 
     def solve(self, rhs: np.ndarray, tolerance: float | None = None) -> np.ndarray:
         """A solution of L x = b for each column, up to a constant, in the dtype of `rhs`.
@@ -83,7 +109,7 @@ class LaplacianSolver:
         `tolerance`, by default `TOLERANCES[dtype]`. A float32 solve that stalls is repeated in
         float64.
         """
-        alone = rhs.shape[1] == 1 and not isinstance(self._preconditioner, Multigrid)
+        alone = rhs.shape[1] == 1 and self.name != "amg"
         wide, lanes = (
             (np.ascontiguousarray(rhs), 1) if alone else (padded(rhs), lane_count(rhs.dtype))
         )
@@ -107,19 +133,16 @@ class LaplacianSolver:
     ) -> None:
         dtype, lanes, at = rhs.dtype, min(lane_count(rhs.dtype), rhs.shape[1]), first_lanes(rhs)
         line = aligned_empty((len(rhs), lanes), dtype)
-        _gather(rhs, column or at, self._order, line, at)
+        _gather(rhs, column or at, self._order, np.ones(lanes, dtype), line, at, at)
         sums = np.zeros((2, lanes))
         _column_sums(line, sums, at)
         # Powers of two change no digit, and keep a large panel's tiny columns from underflowing.
         scales = np.ldexp(1.0, -np.frexp(sums[1])[1].clip(-100, 100)).astype(dtype)
         _balance(line, self._shares, sums[0].astype(dtype), scales, at)
-        outcome = conjugate_gradients(
-            self._multiply, self._preconditioner, line, tolerance, _MOST_ITERATIONS
-        )
+        outcome = self._system.solve(line, tolerance, _MOST_ITERATIONS)
         if outcome.residual <= tolerance:
             self._record(dtype.name, outcome)
-            outcome.solution[:] /= scales
-            _gather(outcome.solution, at, self._rank, solution, column or at)
+            _gather(outcome.solution, at, self._rank, 1 / scales, solution, column or at, at)
         elif dtype == np.float32:
             columns = slice(column, column + lanes)
             solution[:, columns] = self.solve(rhs[:, columns].astype(float))
@@ -129,25 +152,21 @@ class LaplacianSolver:
                 f"{outcome.residual:.1e} after {outcome.iterations} iterations. Try another solver."
             )
 
-    def _multiply(self, values: np.ndarray, product: np.ndarray) -> np.ndarray:
-        return self.graph.multiply(values, product, self._each)
-
-    def _trial(self, preconditioner: Preconditioner, iterations: int) -> Outcome:
-        """A solve whose right-hand sides hold every eigenvector alike."""
-        degrees = self.graph.degrees
-        line = aligned_empty((len(degrees), lane_count(np.float64)), np.float64)
-        np.random.default_rng(0).random(out=line)
-        line -= 0.5
-        line *= np.sqrt(degrees)[:, None]
-        line -= np.outer(degrees / degrees.sum(), line.sum(axis=0))
-        tolerance = TOLERANCES["float32"]
-        return conjugate_gradients(self._multiply, preconditioner, line, tolerance, iterations)
-
     def _record(self, precision: str, outcome: Outcome) -> None:
         with _statistics_lock:
             seen = self._statistics.setdefault(precision, {"max_iterations": 0, "max_residual": 0})
             seen["max_iterations"] = max(seen["max_iterations"], outcome.iterations)
             seen["max_residual"] = max(seen["max_residual"], outcome.residual)
+
+
+def _trial(system: _Preconditioned | GaussSeidel, degrees: np.ndarray, iterations: int) -> Outcome:
+    """A solve whose right-hand sides hold every eigenvector alike."""
+    line = aligned_empty((len(degrees), lane_count(np.float64)), np.float64)
+    np.random.default_rng(0).random(out=line)
+    line -= 0.5
+    line *= np.sqrt(degrees)[:, None]
+    line -= np.outer(degrees / degrees.sum(), line.sum(axis=0))
+    return system.solve(line, TOLERANCES["float32"], iterations)
 
 
 def _fills_little(graph: Graph) -> bool:
@@ -157,10 +176,18 @@ def _fills_little(graph: Graph) -> bool:
 
 @kernel
 def _gather(
-    source: np.ndarray, source_column: int, rows: np.ndarray, target: np.ndarray, column: int
+    source: np.ndarray,
+    source_column: int,
+    rows: np.ndarray,
+    scales: np.ndarray,
+    target: np.ndarray,
+    column: int,
+    at: int,
 ) -> None:
     for row in range(len(rows)):
-        store(target, (row, column), load(source, (rows[row], source_column)))
+        prefetch(source, ahead(rows, row, _AHEAD))
+        value = load(source, (rows[row], source_column))
+        store(target, (row, column), value * load(scales, (at,)))
 
 
 @kernel

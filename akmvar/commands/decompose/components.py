@@ -8,7 +8,6 @@ import numpy as np
 
 from akmvar.commands.decompose.budget import check_budget
 from akmvar.commands.decompose.record import Component
-from akmvar.engine.diagnostics.reliability import spectra_of
 from akmvar.engine.estimation import Correction
 from akmvar.engine.plan import Plan
 from akmvar.engine.variances import Variance, finite_freedom
@@ -20,7 +19,6 @@ from akmvar.models.stayers import AddedVariance
 from akmvar.runtime import meanwhile
 
 DEFAULT_KINDS = ("debiased", "l2co", "smoothed")
-_MOST_OVERLAPPED = 2**22  # rows: beyond them, memory matters more than an idle core
 
 
 @dataclass(frozen=True)
@@ -57,16 +55,15 @@ class Components:
         if stayers and plan.se:
             dtype = np.float64 if exact else np.float32
             outside = meanwhile(partial(stayers.outside, problem.outcomes.shape[1], dtype))
-        # Only the whole sample has `explained`, and diagnostics.
-        early = explained is not None and not exact and operators.layout.rows <= _MOST_OVERLAPPED
-        self.spectra = (
-            meanwhile(partial(spectra_of, operators, problem.targets, plan)) if early else None
-        )
         if explained is not None:
             slopes = task.clustering.in_rows(explained[:, None] * 2 / moments.total)
             problem = replace(problem, linear=slopes.T, curvature=2 / moments.total)
         self.correction = Correction(
-            operators, problem, plan, (lambda _: outside()) if outside else None
+            operators,
+            problem,
+            plan,
+            (lambda _: outside()) if outside else None,
+            explained is not None,
         )
         # LeaveOutTwoWay divides by n - 1.
         self.scale = moments.total / (moments.total - 1) if task.matlab and moments.total > 1 else 1

@@ -6,7 +6,7 @@ import numpy as np
 
 from akmvar.commands.decompose.components import Components
 from akmvar.commands.decompose.record import Component
-from akmvar.engine.diagnostics.reliability import Spectra, assess, warn_of_few_clusters
+from akmvar.engine.diagnostics.reliability import assess, warn_of_few_clusters
 from akmvar.engine.estimation import Correction
 from akmvar.models.stayers import AddedVariance, StayersNoise
 from akmvar.runtime import warn
@@ -19,7 +19,7 @@ def add_reliability(found: Components) -> dict[str, object]:
     question, added = found.question, found.stayers_variance if found.correction.plan.se else None
     return reliability_of(
         *(found.correction, found.records, question.answers, question.stayers, added),
-        *(found.scale, found.spectra),
+        found.scale,
     )
 
 
@@ -30,7 +30,6 @@ def reliability_of(
     stayers: StayersNoise | None,
     added: AddedVariance | None,
     scale: float = 1.0,
-    spectra: Spectra | None = None,
 ) -> dict[str, object]:
     """Add the q = 1 intervals to the records, warn, and return the diagnostics.
 
@@ -46,7 +45,7 @@ def reliability_of(
     extra, names = np.zeros(len(correction.bias)), list[str | None]([None] * len(correction.bias))
     for name, place, target in known:
         extra[target], names[target] = added.guesses[:, place, place].max(), name
-    reliability = assess(correction, extra, spectra)
+    reliability = assess(correction, extra)
     for record in records.values():
         record["interval_q1"] = None
     for name, _, target in known:

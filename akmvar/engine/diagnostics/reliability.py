@@ -1,18 +1,15 @@
 """Whether the normal interval can be trusted, and the q = 1 interval where it cannot."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from akmvar.engine.diagnostics import q1_interval, regularity
 from akmvar.engine.diagnostics.deflation import splits
-from akmvar.engine.diagnostics.spectrum import LARGE_SHARE, Spectrum, spectra
+from akmvar.engine.diagnostics.spectrum import LARGE_SHARE
 from akmvar.engine.estimation import Correction
 from akmvar.engine.layout import Layout
-from akmvar.engine.operators import Operators
-from akmvar.engine.plan import Plan
-from akmvar.engine.problem import Target
 from akmvar.runtime import warn
 
 _FEW_CLUSTERS = 30
@@ -57,24 +54,12 @@ class Reliability:
         warn("inference.large_eigenvalue", text, listed=listed, several=", ".join(several))
 
 
-Spectra = Callable[[], dict[int, Spectrum]]
-
-
-def spectra_of(operators: Operators, targets: Sequence[Target], plan: Plan) -> dict[int, Spectrum]:
-    """By form. They need no blocks, so a caller may find them beside the other work."""
-    forms = sorted({target.form for target in targets if target.with_se})
-    seed = None if plan.is_exact(operators.layout) else plan.seed
-    return dict(zip(forms, spectra(operators, forms, seed), strict=True))
-
-
-def assess(
-    correction: Correction, added_variance: np.ndarray | float = 0.0, found: Spectra | None = None
-) -> Reliability:
+def assess(correction: Correction, added_variance: np.ndarray | float = 0.0) -> Reliability:
     """`added_variance` is what rows outside the operators add to each target's variance."""
     evidence, targets = correction.evidence, correction.problem.targets
     operators, blocks = evidence.operators, evidence.blocks
     inferred = [index for index, target in enumerate(targets) if target.with_se]
-    by_form = found() if found else spectra_of(operators, targets, correction.plan)
+    by_form = correction.spectra()
     kappa, (shares, margins) = np.full(len(targets), np.nan), np.full((2, len(targets), 2), np.nan)
     for index in inferred:
         form = targets[index].form

@@ -8,11 +8,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from akmvar_solvers.indexing import entries
+from akmvar_solvers.indexing import ahead, entries
 from akmvar_solvers.jit import kernel
-from akmvar_solvers.lanes import accumulate, aligned_empty, lane_count, load, padded, store, zeros
+from akmvar_solvers.lanes import (
+    accumulate,
+    aligned_empty,
+    lane_count,
+    load,
+    padded,
+    prefetch,
+    store,
+    zeros,
+)
 
 _WORKERS_AT_ONCE = 2048
+_AHEAD = 16  # spells
 
 
 class Careers(NamedTuple):
@@ -75,6 +85,12 @@ class Careers(NamedTuple):
         _from_contrasts(self.offsets, self.root, contrasts, values, lane_count(values.dtype))
         return values
 
+    def draws(self, noise: np.ndarray, effects: np.ndarray, factor: np.ndarray) -> np.ndarray:
+        """M r, and then the factors of `SampleOperators`, from its two solves, in one pass."""
+        out = aligned_empty((4, *noise.shape), noise.dtype)
+        _draws(*self, noise, effects, factor, out, lane_count(noise.dtype))
+        return out
+
     def three_forms(
         self,
         values: np.ndarray,
@@ -101,7 +117,8 @@ def _lift(
     firm: np.ndarray, root: np.ndarray, by_firm: np.ndarray, values: np.ndarray, lanes: int
 ) -> None:
     for at in range(0, values.shape[1], lanes):
-        for spell in range(len(firm)):
+        for spell in range(np.uint64(len(firm))):
+            prefetch(by_firm, (ahead(firm, spell, _AHEAD), at))
             store(values, (spell, at), root[spell] * load(by_firm, (firm[spell], at)))
 
 
@@ -110,7 +127,8 @@ def _drop(
     firm: np.ndarray, root: np.ndarray, values: np.ndarray, by_firm: np.ndarray, lanes: int
 ) -> None:
     for at in range(0, values.shape[1], lanes):
-        for spell in range(len(firm)):
+        for spell in range(np.uint64(len(firm))):
+            prefetch(by_firm, (ahead(firm, spell, _AHEAD), at))
             accumulate(by_firm, (firm[spell], at), root[spell] * load(values, (spell, at)))
 
 
@@ -179,26 +197,64 @@ def _three_forms(
     lanes: int,
 ) -> None:
     for at in range(0, values.shape[1], lanes):
-        # A loop with no branches lets many cache misses overlap.
-        for spell in range(len(firm)):
-            store(out, (0, spell, at), root[spell] * load(effects, (firm[spell], at)))
-            store(out, (1, spell, at), root[spell] * load(variance, (firm[spell], at)))
-            store(out, (2, spell, at), root[spell] * load(sorting, (firm[spell], at)))
         for worker in range(len(offsets) - 1):
             own_effect = mean_variance = mean_sorting = zeros(values)
             weight = 0.0
             for spell in entries(offsets, worker):
-                own_effect += root[spell] * (load(values, (spell, at)) - load(out, (0, spell, at)))
-                mean_variance += root[spell] * load(out, (1, spell, at))
-                mean_sorting += root[spell] * load(out, (2, spell, at))
-                weight += root[spell] * root[spell]
+                coming = ahead(firm, spell, _AHEAD), at
+                prefetch(effects, coming)
+                prefetch(variance, coming)
+                prefetch(sorting, coming)
+                own, mass = (firm[spell], at), root[spell] * root[spell]
+                own_effect += root[spell] * load(values, (spell, at)) - mass * load(effects, own)
+                mean_variance += mass * load(variance, own)
+                mean_sorting += mass * load(sorting, own)
+                weight += mass
+            own_effect, mean_variance = own_effect * (1 / weight), mean_variance * (1 / weight)
+            mean_sorting *= 1 / weight
             for spell in entries(offsets, worker):
-                scale, lifted = root[spell] / weight, load(out, (0, spell, at))
-                fitted = lifted + scale * own_effect
-                var_firm = load(out, (1, spell, at)) - scale * mean_variance
-                with_sum = load(out, (2, spell, at)) - scale * mean_sorting + share / 2 * lifted
-                var_sum = share * (fitted - root[spell] * load(level, (at,)))
-                store(out, (0, spell, at), load(values, (spell, at)) - fitted)
+                own, scale = (firm[spell], at), root[spell]
+                effect = load(effects, own)
+                var_firm = scale * (load(variance, own) - mean_variance)
+                with_sum = scale * (load(sorting, own) - mean_sorting + share / 2 * effect)
+                var_sum = scale * share * (effect + own_effect - load(level, (at,)))
+                residual = load(values, (spell, at)) - scale * (effect + own_effect)
+                store(out, (0, spell, at), residual)
                 store(out, (1, spell, at), var_firm)
                 store(out, (2, spell, at), with_sum - var_firm)
                 store(out, (3, spell, at), var_sum - 2 * with_sum + var_firm)
+
+
+@kernel
+def _draws(
+    offsets: np.ndarray,
+    firm: np.ndarray,
+    root: np.ndarray,
+    noise: np.ndarray,
+    effects: np.ndarray,
+    factor: np.ndarray,
+    out: np.ndarray,
+    lanes: int,
+) -> None:
+    for at in range(0, noise.shape[1], lanes):
+        for worker in range(len(offsets) - 1):
+            mean_noise = mean_effect = mean_factor = zeros(noise)
+            weight = 0.0
+            for spell in entries(offsets, worker):
+                coming = ahead(firm, spell, _AHEAD), at
+                prefetch(effects, coming)
+                prefetch(factor, coming)
+                own, mass = (firm[spell], at), root[spell] * root[spell]
+                mean_noise += root[spell] * load(noise, (spell, at))
+                mean_effect += mass * load(effects, own)
+                mean_factor += mass * load(factor, own)
+                weight += mass
+            mean_noise, mean_effect = mean_noise * (1 / weight), mean_effect * (1 / weight)
+            mean_factor *= 1 / weight
+            for spell in entries(offsets, worker):
+                own, scale = (firm[spell], at), root[spell]
+                fitted = scale * (load(effects, own) - mean_effect)
+                store(out, (0, spell, at), load(noise, (spell, at)) - scale * mean_noise - fitted)
+                store(out, (1, spell, at), fitted)
+                store(out, (2, spell, at), scale * (load(factor, own) - mean_factor))
+                store(out, (3, spell, at), scale * load(effects, own))

@@ -78,9 +78,7 @@ class Network:
     def __init__(self, panel: Panel, solver: str = "auto") -> None:
         self.matches = Matches(panel.worker_offsets, panel.firm, panel.firms, panel.weight)
         self.movers = panel.movers
-        careers = panel.worker_offsets[: panel.movers + 1]
-        graph = Graph.from_groups(careers, self.matches.firm, panel.weight, panel.firms)
-        self.solver = LaplacianSolver(graph, solver, each)
+        self.solver = LaplacianSolver(firm_graph(panel), solver, each)
 
     def fit(self, means: np.ndarray) -> Effects:
         """Least squares on columns of match means. The firm effects have a mean of zero."""
@@ -98,6 +96,11 @@ class Network:
         firms = matches.centre_firms(np.ascontiguousarray(firms))
         means -= matches.totals(of_firms=firms).workers / sizes
         return Effects(means, firms)
+
+
+def firm_graph(panel: Panel) -> Graph:
+    careers = panel.worker_offsets[: panel.movers + 1]
+    return Graph.from_groups(careers, panel.firm.view(np.uint32), panel.weight, panel.firms)
 
 
 def _mean(values: np.ndarray, mass: np.ndarray) -> np.ndarray:

@@ -220,9 +220,7 @@ class SampleOperators(SpellOperators):
         effects, factor = self._solves_of_draws(noise, rng)
 
         def draws(rows: slice) -> Draws:
-            part = self._part(rows)
-            lifted = part.lift(effects)
-            factors = np.stack([part.demean(lifted), self._spread(part, factor), lifted])
-            return Draws(part.demean(noise[rows]) - factors[0], factors)
+            drawn = self._part(rows).draws(noise[rows], effects, factor)
+            return Draws(drawn[0], drawn[1:])
 
         return draws

@@ -40,7 +40,8 @@ class Stayers(StayersNoise):
         slopes[:, 1] = firms[self.fit.panel.firm[self.matches]].T / 2
         slopes[:, 2] = workers[self.fit.panel.movers :].T
         slopes[:, 3] = 0 if outcome is None else outcome[self.matches]
-        return slopes * (self.share / np.sqrt(self.weight))
+        slopes *= self.share / np.sqrt(self.weight)
+        return slopes
 
     def in_groups(self, masses: Any, worker: np.ndarray, left_out: np.ndarray) -> AddedVariance:
         """What they add to a group's three components, or to those of one group less another's.

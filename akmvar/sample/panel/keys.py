@@ -67,6 +67,8 @@ def _sort(key: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
     Sorting each key's leading bits with its position packed below is far faster than `argsort`.
     """
+    if not np.any(key[1:] < key[:-1]):
+        return np.arange(len(key), dtype=np.int32), changes(key)
     position_bits = len(key).bit_length()
     packed = (key - key.min()).view(np.uint64)
     lost_bits = max(int(packed.max()).bit_length() + position_bits - 64, 0)

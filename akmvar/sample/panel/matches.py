@@ -36,7 +36,7 @@ def _by_worker(ids: Keys) -> tuple[np.ndarray, np.ndarray, int]:
 
 def _ranks(ids: Keys) -> tuple[np.ndarray, np.ndarray]:
     """Each entry's place among the distinct keys, and an entry for each of those."""
-    numbering, step = Numbering(), 2**18  # the table then grows with the firms, not the matches
+    numbering, step = Numbering(), 2**15  # the table then grows with the firms, not the matches
     numbers, entries = np.empty(len(ids.key), np.int32), []
     for start in range(0, len(numbers), step):
         part = slice(start, start + step)

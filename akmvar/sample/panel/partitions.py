@@ -12,6 +12,7 @@ import numpy as np
 from akmvar.runtime import each, parallel
 from akmvar.sample.panel.keys import Keys, home, sorted_keys
 from akmvar.sample.panel.moments import Moments, absorb
+from akmvar_solvers.indexing import entries
 from akmvar_solvers.jit import kernel
 from akmvar_solvers.lanes import prefetch
 
@@ -132,12 +133,11 @@ def _find_runs(
 ) -> int:
     """Where each run of one match's rows starts, and its partition. Those count from `sizes[1]`."""
     runs, first[0] = min(len(worker), 1), 0
-    for row in range(1, len(worker)):  # with no branch, as runs are too short to predict
-        first[runs] = row
-        ids = (worker[row] ^ worker[row - 1]) | (firm[row] ^ firm[row - 1])
-        runs += (
-            ids | (worker_tag[row] ^ worker_tag[row - 1]) | (firm_tag[row] ^ firm_tag[row - 1]) != 0
-        )
+    for position in range(1, len(worker)):  # with no branch, as runs are too short to predict
+        row, last = np.uint64(position), np.uint64(position - 1)
+        first[np.uint64(runs)] = row
+        ids = (worker[row] ^ worker[last]) | (firm[row] ^ firm[last])
+        runs += ids | (worker_tag[row] ^ worker_tag[last]) | (firm_tag[row] ^ firm_tag[last]) != 0
     first[runs] = len(worker)
     for run in range(runs):
         owner[run] = home(worker[first[run]], np.uint64(64 - _MOST_BITS)) & (len(sizes) - 2)
@@ -161,13 +161,13 @@ def _deal(
     place: np.ndarray,
 ) -> None:
     for run in range(len(first) - 1):
-        at, row = cursor[owner[run]], first[run]
+        at, row = np.uint64(cursor[owner[run]]), np.uint64(first[run])
         cursor[owner[run]] += 1
         keys[at, WORKER], marks[at, WORKER] = worker[row], worker_tag[row]
         keys[at, FIRM], marks[at, FIRM] = firm[row], firm_tag[row]
         marks[at, ROW] = start + rows[row]
-        for row in range(first[run], first[run + 1]):
-            place[rows[row]] = at
+        for row in entries(first, run):
+            place[np.uint64(rows[row])] = at
 
 
 @kernel

@@ -1,7 +1,7 @@
 """The corrected covariance of each pair of parts, with its standard errors."""
 
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
@@ -10,7 +10,6 @@ from akmvar.commands.decompose.components import component, in_order
 from akmvar.commands.decompose.record import Component
 from akmvar.engine.blocks import Blocks
 from akmvar.engine.columns import MadeColumns
-from akmvar.engine.diagnostics.reliability import spectra_of
 from akmvar.engine.estimation import Correction
 from akmvar.engine.factored_blocks import FactoredBlocks, mean_covariance
 from akmvar.engine.plan import Plan
@@ -24,7 +23,7 @@ from akmvar.models.multiway.parts import PartMoments
 from akmvar.models.network.forms import PAIRS
 from akmvar.models.sparse.coefficient_forms import times_each
 from akmvar.models.stayers import AddedVariance, Spells, StayersNoise
-from akmvar.runtime import meanwhile, together
+from akmvar.runtime import together
 from akmvar.sample.effect_rows import CONTROLS, FIRM, WORKER
 
 _WORKERS = (WORKER, WORKER)
@@ -70,9 +69,7 @@ class PairComponents:
         check_budget(operators.layout, model.design.width, plan, len(order), factored=True)
         targets = [Target(form, 0, 0, form < len(inferred)) for form in range(len(order))]
         exact = plan.is_exact(operators.layout)
-        self._dtype, self.spectra = np.float64 if exact else np.float32, None
-        if whole and plan.se and not exact:
-            self.spectra = meanwhile(partial(spectra_of, operators, targets, plan))
+        self._dtype = np.float64 if exact else np.float32
         problem = Problem(
             model.rotated, model.residuals, targets, None, *self._lengths_and_weights()
         )
@@ -84,7 +81,7 @@ class PairComponents:
             problem = replace(
                 problem, linear=operators.rotate(slopes).T, curvature=2 / moments.total
             )
-        self.correction = Correction(operators, problem, plan, self._outside)
+        self.correction = Correction(operators, problem, plan, self._outside, whole)
         self.plug_in = np.array(
             [moments.covariance(*pair, model.effects)[0] for pair in pairs.values()]
         )

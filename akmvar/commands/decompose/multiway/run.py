@@ -74,7 +74,6 @@ def run(job: Job, choice: Choice) -> dict[str, object]:
         found.targets[: len(records)],
         found.stayers,
         added,
-        spectra=found.spectra,
     )
     if WORKER in rows.sets:
         diagnostics |= mobility(model.links[FIRM]["movers"], found.correction.blocks)
