@@ -1,6 +1,6 @@
 """Inverses, products and least eigenvalues of packed blocks, a chunk at a time on any threads."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -27,34 +27,43 @@ def least_eigenvalues(layout: Layout, packed: np.ndarray) -> np.ndarray:
 
 def inverses(layout: Layout, packed: np.ndarray) -> np.ndarray:
     """Of positive definite blocks."""
-    return _blockwise(layout, _invert, np.linalg.inv, [packed], np.empty(len(packed)))
+    out = np.empty(len(packed))
 
-
-def products(layout: Layout, left: np.ndarray, right: np.ndarray, out: np.ndarray) -> None:
-    _blockwise(layout, _multiply, np.matmul, [left, right], out)
-
-
-def _blockwise(
-    layout: Layout,
-    small: Callable[..., None],
-    large: Callable[..., np.ndarray],
-    arrays: list[np.ndarray],
-    out: np.ndarray,
-) -> np.ndarray:
     def work(rows: slice) -> None:
         part, own = layout.part(rows)
-        given = [np.ascontiguousarray(array[own], float) for array in arrays]
-        small(part.offsets, part.cells, *given, out[own])
-        for _, cells in _large(part):
-            out[own][cells] = large(*(array[cells] for array in given))
+        out[own] = _inverses(part, packed[own])
 
     layout.each_chunk(work)
     return out
 
 
+def solutions(layout: Layout, packed: np.ndarray, sides: np.ndarray, out: np.ndarray) -> None:
+    """Write those inverses times each of the packed `sides`. The inverses are not kept."""
+
+    def work(rows: slice) -> None:
+        part, own = layout.part(rows)
+        inverse = _inverses(part, packed[own])
+        for side, product in zip(
+            sides[:, own].astype(float, "C", copy=False), out[:, own], strict=True
+        ):
+            _multiply(part.offsets, part.cells, inverse, side, product)
+            for _, cells in _large(part):
+                product[cells] = inverse[cells] @ side[cells]
+
+    layout.each_chunk(work)
+
+
+def _inverses(part: Layout, packed: np.ndarray) -> np.ndarray:
+    given, out = np.ascontiguousarray(packed, float), np.empty(len(packed))
+    _invert(part.offsets, part.cells, given, out)
+    for _, cells in _large(part):
+        out[cells] = np.linalg.inv(given[cells])
+    return out
+
+
 def _large(layout: Layout) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """For each size that the kernels leave: those clusters, and their cells (count, k, k)."""
-    for size in np.unique(layout.sizes[layout.sizes > _SMALL]):
+    for size in sorted(set(layout.sizes[layout.sizes > _SMALL].tolist())):
         members = np.flatnonzero(layout.sizes == size)
         yield members, layout.cells[members, None, None] + np.arange(size**2).reshape(size, size)
 

@@ -43,8 +43,7 @@ class Blocks:
         if layout.scalar:
             np.divide(a, m, out=blocks.d)
         else:
-            for form, out in zip(a, blocks.d, strict=True):
-                block_algebra.products(layout, blocks.inverse, form, out)
+            block_algebra.solutions(layout, m, a, blocks.d)
         return blocks
 
     @cached_property

@@ -7,6 +7,7 @@ the working model shows what S would be if that model were right, and gives the 
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from functools import reduce
 from itertools import starmap
 from typing import NamedTuple
 
@@ -66,7 +67,12 @@ class _Sandwich:
         _, xs, ys = self.table.T
         if len(values) == 1:
             return (slopes.on_y + slopes.on_x) * values
-        return slopes.on_y * values[ys] + slopes.on_x * values[xs]
+        return np.array(
+            [
+                on_y * values[y] + on_x * values[x]
+                for on_y, on_x, x, y in zip(*slopes, xs, ys, strict=True)
+            ]
+        )
 
     def halves(self, rows: slice, residuals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """⟨z, Mv⟩_g and ⟨ẑ, L(v)⟩_g, each of shape (statistics, columns, clusters)."""
@@ -151,7 +157,8 @@ def _probe_task(
     drawn = signs(rng, (sources, probes, operators.layout.rows))
 
     def noise(rows: slice) -> np.ndarray:
-        return np.sum(sandwich.model.root(rows)[:, :, None] * drawn[..., rows], axis=1)
+        root = sandwich.model.root(rows)[:, :, None]
+        return reduce(np.add, (root[:, s] * drawn[s, :, rows] for s in range(sources)))
 
     def by_probe(values: np.ndarray) -> np.ndarray:
         return np.ascontiguousarray(values.T, float).reshape(-1, probes, len(values))

@@ -17,6 +17,7 @@ from akmvar.engine.layout import Layout
 from akmvar.engine.operators import Operators
 from akmvar.engine.problem import Problem
 from akmvar.engine.sketch_batch import BatchSums, largest_sketched_block
+from akmvar.engine.sketch_blocks import pool_blocks
 from akmvar.engine.streams import Stream
 from akmvar.errors import InputError
 from akmvar.runtime import map_tasks
@@ -99,21 +100,24 @@ class Sketch:
     def _pooled(self) -> tuple[np.ndarray, np.ndarray]:
         """From all draws: a positive definite M_gg, and an unbiased M_gg⁻¹."""
         layout, known = self.operators.layout, self.operators.unexplained
-        residual, fitted = (self._sums[name].astype(float) for name in ("residual", "fitted"))
-        if layout.scalar:
-            inverse = (1 + (self.draws - 2) / self.draws * fitted / residual) / known
-            return 1 / inverse, inverse
-        m, inverse = np.zeros((2, len(residual)))
-        for _, rows, cells in layout.by_size():
-            size = rows.shape[1]
-            if size <= largest_sketched_block(self._recipe.width):
-                explained = fitted[cells] * (self.draws - size - 1) / self.draws
-                ratio = np.linalg.solve(residual[cells], explained)
-                inverse[cells] = (np.eye(size) + ratio) / known[rows][:, None]
-                values, vectors = np.linalg.eigh(residual[cells] + explained)
-                whiten = vectors / np.sqrt(values[:, None]) @ vectors.swapaxes(1, 2)
-                whiten *= np.sqrt(known[rows])[:, :, None]
-                m[cells] = whiten @ residual[cells] @ whiten.swapaxes(1, 2)
+        m, inverse = np.zeros((2, layout.cells[-1]))
+        largest = largest_sketched_block(self._recipe.width)
+
+        def fill(rows: slice) -> None:
+            part, cells = layout.part(rows)
+            residual, fitted = (
+                self._sums[name][cells].astype(float) for name in ("residual", "fitted")
+            )
+            if layout.scalar:
+                inverse[cells] = (1 + (self.draws - 2) / self.draws * fitted / residual) / known[
+                    rows
+                ]
+                m[cells] = 1 / inverse[cells]
+            else:
+                given = residual, fitted, known[rows].astype(float), self.draws
+                pool_blocks(part.offsets, largest, *given, m[cells], inverse[cells])
+
+        layout.each_chunk(fill)
         return m, inverse
 
 

@@ -1,4 +1,4 @@
-"""The kernel behind `BatchSums` for clusters of several rows.
+"""The kernels behind `BatchSums` and `Sketch` for clusters of several rows.
 
 Work arrays have room for the largest cluster, and a cluster of k rows uses their first k.
 """
@@ -6,6 +6,8 @@ Work arrays have room for the largest cluster, and a cluster of k rows uses thei
 import numpy as np
 
 from akmvar_solvers.jit import kernel
+
+_MOST_STEPS, _SETTLED = 200, 1e-14  # of Newton and Schulz's iteration, and a squared error
 
 
 @kernel
@@ -111,6 +113,75 @@ def add_blocks(
 
 
 @kernel
+def pool_blocks(
+    offsets: np.ndarray,
+    largest: int,
+    residual: np.ndarray,
+    fitted: np.ndarray,
+    unexplained: np.ndarray,
+    draws: int,
+    m: np.ndarray,
+    inverse: np.ndarray,
+) -> None:
+    """From the packed sums M̂ and P̂ over all draws: M_gg, as M̂ whitened by their sum, and M_gg⁻¹."""
+    blocks, cell = np.empty((5, largest, largest)), 0
+    own, explained, whole, root, work = blocks[0], blocks[1], blocks[2], blocks[3], blocks[4]
+    for cluster in range(len(offsets) - 1):
+        row, k = offsets[cluster], offsets[cluster + 1] - offsets[cluster]
+        first, cell = cell, cell + k * k
+        if k > largest:
+            continue
+        for i in range(k):
+            for j in range(k):
+                own[i, j] = root[i, j] = residual[first + i * k + j]
+                explained[i, j] = fitted[first + i * k + j] * (draws - k - 1) / draws
+                whole[i, j] = own[i, j] + explained[i, j]
+        _invert(root, k)
+        _multiply(root, explained, 1.0, k, work)
+        for i in range(k):
+            for j in range(k):
+                inverse[first + i * k + j] = ((i == j) + work[i, j]) / unexplained[row + j]
+        _inverse_root(whole, k, root, work, explained)
+        _multiply(root, own, 1.0, k, work)
+        _multiply(work, root, 1.0, k, own)
+        for i in range(k):
+            for j in range(k):
+                scale = np.sqrt(unexplained[row + i] * unexplained[row + j])
+                m[first + i * k + j] = scale * (own[i, j] + own[j, i]) / 2
+
+
+@kernel
+def _inverse_root(
+    block: np.ndarray, k: int, root: np.ndarray, step: np.ndarray, work: np.ndarray
+) -> None:
+    """The symmetric one, by the coupled iteration of Newton and Schulz. It spoils `block`."""
+    bound = 0.0  # on the largest eigenvalue, which must be scaled to under three
+    for i in range(k):
+        size = 0.0
+        for j in range(k):
+            size += abs(block[i, j])
+        bound = max(bound, size)
+    scale = (2 if k > 1 else 1) / bound
+    for i in range(k):
+        for j in range(k):
+            block[i, j], root[i, j] = scale * block[i, j], (i == j) * np.sqrt(scale)
+    for _ in range(_MOST_STEPS):
+        error = 0.0
+        for i in range(k):
+            for j in range(k):
+                error += (block[i, j] - (i == j)) ** 2
+                step[i, j] = 1.5 * (i == j) - 0.5 * block[i, j]
+        _multiply(root, step, 1.0, k, work)
+        for i in range(k):
+            for j in range(k):
+                root[i, j] = work[i, j]
+        if not error > _SETTLED:
+            return
+        _multiply(step, block, 1.0, k, work)
+        _multiply(work, step, 1.0, k, block)
+
+
+@kernel
 def _copy(source: np.ndarray, target: np.ndarray) -> None:
     for draw in range(len(source)):
         target[draw] = source[draw]
@@ -153,11 +224,13 @@ def _combine(by_row: np.ndarray, values: np.ndarray, k: int, out: np.ndarray) ->
 
 @kernel
 def _multiply(left: np.ndarray, right: np.ndarray, weight: float, k: int, out: np.ndarray) -> None:
-    _fill(out, k, k)
-    for i in range(k):
-        for inner in range(k):
-            for j in range(k):
-                out[i, j] += weight * left[i, inner] * right[inner, j]
+    size = np.uint64(k)
+    for i in range(size):
+        for j in range(size):
+            total = 0.0
+            for inner in range(size):
+                total += left[i, inner] * right[inner, j]
+            out[i, j] = weight * total
 
 
 @kernel

@@ -5,7 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from akmvar_solvers.graph import Map
+from akmvar_solvers.indexing import entries
 from akmvar_solvers.jit import kernel
+
+_LEAST_STRETCH = 2**20  # entries of X
 
 
 @dataclass(frozen=True)
@@ -35,21 +39,32 @@ class FactoredInverse:
         solution = self.elimination @ reduced
         return np.add(solution, right, out=solution, where=self.diagonal[:, None])
 
-    def blocks(self, x: sparse.csr_array, offsets: np.ndarray) -> np.ndarray:
-        """The diagonal blocks of X H X', packed. Block g covers `offsets[g]:offsets[g + 1]`."""
+    def blocks(self, x: sparse.csr_array, offsets: np.ndarray, each: Map = map) -> np.ndarray:
+        """The diagonal blocks of X H X', packed. Block g covers `offsets[g]:offsets[g + 1]`.
+
+        `each` may run stretches of rows at once.
+        """
         sizes, widths = np.diff(offsets), np.diff(self.starts)
         cells = np.append(0, np.cumsum(sizes**2))
         group = np.repeat(np.arange(len(widths)), widths)
         row_start = np.cumsum(widths[group]) - widths[group] - self.starts[group]
-        blocks = np.zeros(cells[-1])
-        _add_blocks(
-            compressed(x),
-            compressed(x.tocsc()),
-            compressed(self.elimination),
-            (self.diagonal, self.packed, row_start, group),
-            (offsets, cells, np.repeat(np.arange(len(sizes), dtype=np.int32), sizes)),
-            blocks,
-        )
+        blocks, elimination = np.zeros(cells[-1]), compressed(self.elimination)
+
+        def add(own: slice) -> None:
+            edges, counts = offsets[own.start : own.stop + 1], sizes[own]
+            rows = x if len(counts) == len(sizes) else x[edges[0] : edges[-1]]
+            block_of = np.repeat(np.arange(len(counts), dtype=np.int32), counts)
+            _add_blocks(
+                *(compressed(rows), compressed(rows.tocsc()), elimination),
+                (self.diagonal, self.packed, row_start, group),
+                (edges - edges[0], cells[own], block_of),
+                blocks,
+            )
+
+        # Each stretch finds its entries of H again, which its rows must outweigh.
+        count = max(x.nnz // max(_LEAST_STRETCH, len(self.packed), len(self.diagonal)), 1)
+        cuts = np.linspace(0, len(sizes), count + 1).astype(int)
+        list(each(add, map(slice, cuts, cuts[1:])))
         return blocks
 
 
@@ -68,7 +83,7 @@ def _add_blocks(
     column_pointers, column_rows, column_values = columns
     offsets, cells, block_of = at
     size, reduced = len(h[0]), len(h[3])
-    entries, needed, needed_for = np.empty(size), np.empty(size, np.int64), np.full(size, -1)
+    found, needed, needed_for = np.empty(size), np.empty(size, np.int64), np.full(size, -1)
     memory = (np.empty(reduced), np.full(reduced, -1))
     visits = np.empty(len(offsets), np.int64)  # where column j enters each block that it meets
     for j in range(size):
@@ -82,17 +97,17 @@ def _add_blocks(
                         needed[count], needed_for[indices[p]] = indices[p], j
                         count += 1
         visits[blocks] = column_pointers[j + 1]
-        _column(j, needed[:count], e, h, memory, entries)
+        _column(j, needed[:count], e, h, memory, found)
         for visit in range(blocks):
             g = block_of[column_rows[visits[visit]]]
             start, stop = offsets[g], offsets[g + 1]
             for row in range(start, stop):
                 total = 0.0
-                for p in range(pointers[row], pointers[row + 1]):
-                    total += values[p] * entries[indices[p]]
+                for p in entries(pointers, row):
+                    total += values[p] * found[np.uint32(indices[p])]
                 cell = cells[g] + (row - start) * (stop - start) - start
-                for p in range(visits[visit], visits[visit + 1]):
-                    out[cell + column_rows[p]] += total * column_values[p]
+                for p in entries(visits, visit):
+                    out[np.uint64(cell + column_rows[p])] += total * column_values[p]
 
 
 @kernel
@@ -105,12 +120,12 @@ def _column(j: int, needed: np.ndarray, e: tuple, h: tuple, memory: tuple, out: 
     for i in needed:
         total = 1.0 if i == j and diagonal[i] else 0.0
         if pointers[i] < pointers[i + 1] and group[indices[pointers[i]]] == own:
-            for p in range(pointers[i], pointers[i + 1]):
-                k = indices[p]
+            for p in entries(pointers, i):
+                k = np.uint32(indices[p])
                 if product_of[k] != j:
                     product = 0.0
-                    for q in range(pointers[j], pointers[j + 1]):
-                        product += packed[row_start[k] + indices[q]] * values[q]
+                    for q in entries(pointers, j):
+                        product += packed[np.uint64(row_start[k] + indices[q])] * values[q]
                     products[k], product_of[k] = product, j
                 total += values[p] * products[k]
         out[i] = total

@@ -28,11 +28,13 @@ def test_blocks_of_every_size_agree_with_their_spectra(spectrum):
     np.testing.assert_allclose(least, [*map(min, values)], rtol=0, atol=1e-14)
     error = block_algebra.inverses(layout, packed(1)) - packed(-1)
     assert np.all(np.abs(error) <= 1e-14 / np.repeat(least, sizes**2) ** 2)
-    left, right = rng.normal(size=(2, len(error)))
-    block_algebra.products(layout, left, right, product := np.empty(len(error)))
-    column = rng.normal(size=layout.rows)
-    expected = layout.times(left, layout.times(right, column))
-    np.testing.assert_allclose(layout.times(product, column), expected, atol=1e-12)
+    sides = rng.normal(size=(2, len(error)))
+    block_algebra.solutions(layout, packed(1), sides, solved := np.empty(sides.shape))
+    inverse, column = error + packed(-1), rng.normal(size=layout.rows)
+    for side, found in zip(sides, solved, strict=True):
+        expected = layout.times(inverse, layout.times(side, column))
+        gaps = np.abs(layout.times(found, column) - expected)
+        assert np.all(gaps <= 1e-12 / np.repeat(least, sizes))
 
 
 def test_singular_and_broken_blocks_show_in_their_least_eigenvalue():

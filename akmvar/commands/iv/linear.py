@@ -16,7 +16,7 @@ def add_linear(
     x = sample.net_treatments
     basis = instruments @ upper_inverse(triangle_of(instruments))
     try:
-        loadings = np.linalg.solve(basis.T @ x, basis.T)
+        loadings = np.linalg.inv(basis.T @ x) @ basis.T
     except np.linalg.LinAlgError:  # a leave-out first stage may be exactly zero
         loadings = np.full(basis.T.shape, np.nan)
     for findings, y in zip(outcomes, sample.net_outcomes.T, strict=True):

@@ -18,7 +18,7 @@ from akmvar.models.sparse.least_squares import LeastSquares
 from akmvar.models.sparse.projection_form import ProjectionOperators
 from akmvar.options import Names
 from akmvar.result import Result, conclude
-from akmvar.runtime import session, warn
+from akmvar.runtime import each, session, warn
 from akmvar.sample.opening import open_rows
 from akmvar.sample.reasons import LEVERAGE_ONE
 from akmvar.sample.regression import RegressionData, load
@@ -123,10 +123,13 @@ def _run(
     if (alone := full.leverage_one()).any():
         data = data.keep(~alone, LEVERAGE_ONE)
         null = state(data)
-        full = LeastSquares(data.weights.on(null.full))
+        del full
+        full, restricted = each(LeastSquares, map(data.weights.on, (null.full, null.restricted)))
+    else:
+        restricted = LeastSquares(data.weights.on(null.restricted))
     clusters = data.clusters[0] if data.clusters else None
-    restricted = LeastSquares(data.weights.on(null.restricted))
     operators = ProjectionOperators(full, restricted, clusters, "restrictions")
+    del restricted  # the operators may have replaced it
     outcome = data.numbers[:, 0] - null.offset
     residuals = full.residualise(data.weights.centred(outcome))
     if fitted_exactly(residuals, outcome):

@@ -13,9 +13,14 @@ def variance(evidence: Evidence) -> Variance:
 def scores(evidence: Evidence) -> np.ndarray:
     """Each cluster's t_g, shape (targets, clusters)."""
     problem, blocks, slopes = evidence.problem, evidence.blocks, evidence.gradients
-    left_out = blocks.solve(problem.residuals)
     found = np.empty((len(problem.targets), blocks.layout.clusters))
-    for index, (_, x, y, _) in enumerate(problem.targets):
-        terms = slopes.on_y[index] * left_out[:, y] + slopes.on_x[index] * left_out[:, x]
-        found[index] = blocks.layout.cluster_sums(terms)
+
+    def fill(rows: slice) -> None:
+        left_out, part = blocks.solve(problem.residuals[rows], rows), blocks.layout.part(rows)[0]
+        own = found[:, blocks.layout.clusters_in(rows)]
+        for index, (_, x, y, _) in enumerate(problem.targets):
+            on_y, on_x = slopes.on_y[index, rows], slopes.on_x[index, rows]
+            own[index] = part.cluster_sums(on_y * left_out[:, y] + on_x * left_out[:, x])
+
+    blocks.layout.each_chunk(fill)
     return found

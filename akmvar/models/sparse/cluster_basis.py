@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from akmvar.errors import InputError
+from akmvar.models.sparse.products import narrowed, sparse_product
 from akmvar.models.sparse.span import Span
 from akmvar.runtime import require_memory
 from akmvar_solvers.crossing import grouped
@@ -28,15 +29,17 @@ def basis_factors(
     """
     local, starts = _local_columns(span, codes, nested)
     cells = _check_sizes(np.diff(starts))
-    gram = sparse.csr_array(local.T @ local)
-    squares, factors = gram.diagonal(), [local.T]
+    transposed = narrowed(local.T)
+    gram = sparse_product(transposed, local)
+    squares, factors = gram.diagonal(), [transposed]
     if nested.any():
         effects = span.effects[:, np.flatnonzero(nested)]
-        shared = sparse.csr_array(local.T @ effects)
-        gram = gram - shared @ shared.T
+        shared = sparse_product(transposed, effects)
+        gram = gram - sparse_product(shared, shared.T)
+        identity = sparse.identity(len(squares), format="csr")
         factors = [
-            sparse.hstack([local, effects], format="csr").T,
-            sparse.hstack([sparse.identity(len(squares), format="csr"), -shared], format="csr"),
+            narrowed(sparse.vstack([transposed, narrowed(effects.T)], format="csr")),
+            narrowed(sparse.hstack([identity, -shared], format="csr")),
         ]
     # Among equally good pivots take the column with fewest rows, which keeps U'W sparse.
     counts = np.bincount(local.indices, minlength=len(squares))
@@ -45,9 +48,10 @@ def basis_factors(
     room = int(cells + starts[-1]) // 2
     roots = (np.zeros(starts[-1] + 1, np.int64), np.empty(room, np.int32), np.empty(room))
     ranks = _inverse_roots(compressed(gram), starts, floors, weights, roots)
+    del gram
     turn = _matrix(roots, ranks.sum(), starts[-1])
     if not nested.any() and counts[turn.indices].sum() <= local.nnz + turn.nnz:
-        return [turn @ sparse.csr_array(local.T)], ranks  # the product is the smaller
+        return [sparse_product(turn, transposed)], ranks  # the product is the smaller
     return [*factors, turn], ranks
 
 

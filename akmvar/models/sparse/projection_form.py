@@ -10,7 +10,7 @@ from akmvar.engine.operators import Products
 from akmvar.errors import InputError
 from akmvar.models.sparse.least_squares import LeastSquares
 from akmvar.models.sparse.operators import RotatedOperators, named, probes
-from akmvar.models.sparse.span import identity_minus
+from akmvar.models.sparse.span import identity_minus, regress_on_each
 from akmvar.runtime import warn
 from akmvar.sample.regressors import Clusters, Regressors
 
@@ -76,15 +76,16 @@ class ProjectionOperators(RotatedOperators):
         )
 
     def multiply(self, columns: Columns) -> Callable[[slice], Products]:
-        solved = (span.regress(columns, self.layout.chunks) for span in (self.span, self._controls))
-        full, controls = (np.ascontiguousarray(part, columns.dtype) for part in solved)
+        spans = self.span, self._controls
+        solved = regress_on_each(spans, columns, self.layout.chunks)
+        full, controls = (
+            s.reader(own, columns.dtype) for s, own in zip(spans, solved, strict=True)
+        )
 
         def read(rows: slice) -> Products:
-            fitted = self.span.fitted(full, rows)
-            m = columns[rows] - fitted
-            fitted -= self._controls.fitted(controls, rows)
-            a = fitted[None]
-            return Products(m, a, a)
+            fitted = full(rows)
+            a = np.subtract(fitted, controls(rows), order="C")[None]
+            return Products(np.subtract(columns[rows], fitted, order="C"), a, a)
 
         return read
 

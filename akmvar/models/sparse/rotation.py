@@ -14,6 +14,7 @@ from akmvar.engine.block_algebra import least_eigenvalues
 from akmvar.engine.layout import Layout
 from akmvar.models.sparse.cluster_basis import basis_factors
 from akmvar.models.sparse.least_squares import NO_RESIDUAL
+from akmvar.models.sparse.products import sparse_product
 from akmvar.models.sparse.span import Span, identity_minus
 from akmvar.sample.regressors import in_one_cluster
 from akmvar_solvers.normal import disjoint_columns
@@ -35,14 +36,14 @@ class Rotation:
         # The nested directions: effects, and combinations of the rows of a first rotation.
         self._effects: sparse.csr_array | None = None
         self._combinations: sparse.csr_array | None = None
-        ranks = np.ones(rows, np.int64)
+        ranks, nested = np.ones(rows, np.int64), None
         if codes is not None:
             nested = _nested_effects(span.effects, codes, leading)
             self._factors, ranks = basis_factors(span, codes, nested)
             if nested.any():
                 self._effects = span.effects[:, np.flatnonzero(nested)]
         self._set_ranks(np.arange(len(ranks)), ranks)
-        self.span = _rotated(span, self._factors)
+        self.span = _rotated(span, self._factors, nested)
         # The exact blocks of M in the rotated rows, if the equations are direct.
         self.residual_blocks = np.empty(0)
         if len(self.codes):
@@ -58,7 +59,9 @@ class Rotation:
 
     def of(self, span: Span) -> Span:
         """Another regression in the rotated rows. The first must span its columns."""
-        return _rotated(span, self._factors)
+        if self._effects is None and self._combinations is None:
+            return _rotated(span, self._factors)
+        return _rotated(span, self._factors, _in_one_cluster(span.effects, self.row_codes))
 
     @property
     def nested_rank(self) -> int:
@@ -98,10 +101,14 @@ class Rotation:
             self.residual_blocks = identity_minus(blocks, self.offsets, reuse=True)
 
 
+def _in_one_cluster(effects: sparse.csr_array, codes: np.ndarray) -> np.ndarray:
+    clusters = np.repeat(codes, np.diff(effects.indptr))
+    return in_one_cluster(effects.indices, clusters, effects.shape[1])
+
+
 def _nested_effects(effects: sparse.csr_array, codes: np.ndarray, leading: bool) -> np.ndarray:
     """Mark effects that lie each in one cluster, and share no row."""
-    clusters = np.repeat(codes, np.diff(effects.indptr))
-    nested = in_one_cluster(effects.indices, clusters, effects.shape[1])
+    nested = _in_one_cluster(effects, codes)
     if nested.any():
         nested[nested] = disjoint_columns(effects[:, np.flatnonzero(nested)], leading)
     return nested
@@ -148,11 +155,19 @@ def _singular_blocks(blocks: np.ndarray, offsets: np.ndarray) -> Iterator[tuple[
                 yield clusters[hit], singular[hit], vectors[hit]
 
 
-def _rotated(span: Span, factors: list[sparse.csr_array]) -> Span:
+def _rotated(span: Span, factors: list[sparse.csr_array], nested: np.ndarray | None = None) -> Span:
+    """The factors take any `nested` effects to zero, so those are spared the products."""
     if not factors:
         return span
-    effects = _pruned(_apply(factors, span.effects))
-    return Span(effects, np.ascontiguousarray(_apply(factors, span.basis)), span.equations)
+    effects = span.effects
+    if nested is not None and nested.any():
+        effects = effects.copy()
+        effects.data[nested[effects.indices]] = 0
+        effects.eliminate_zeros()
+    for factor in factors:
+        effects = sparse_product(factor, effects)
+    basis = np.ascontiguousarray(_apply(factors, span.basis))
+    return Span(_pruned(effects), basis, span.equations)
 
 
 def _apply(factors: list[sparse.csr_array], values: Any) -> Any:

@@ -9,19 +9,20 @@ from scipy import sparse
 
 from akmvar.engine.columns import Columns, DenseColumns, GaussianColumns, RoughColumns, UnitColumns
 from akmvar.engine.layout import CHUNK_ROWS, Layout
+from akmvar.runtime import parallel
 from akmvar_solvers.dummies import Dummies
 from akmvar_solvers.dummy_equations import DummyEquations, LaterEquations
-from akmvar_solvers.indexing import entries
+from akmvar_solvers.indexing import ahead, entries
 from akmvar_solvers.inverse import FactoredInverse
 from akmvar_solvers.jit import kernel
-from akmvar_solvers.lanes import lined
+from akmvar_solvers.lanes import lane_count, lined, load, prefetch, store
 from akmvar_solvers.normal import NormalEquations
 
 # Even a sketch needs a tight one: under Jacobi, an error across a bottleneck barely shows.
 _TOLERANCES = {np.dtype(np.float64): 1e-11, np.dtype(np.float32): 1e-8}
 _SINGLE_ROUNDING = 1e-6  # where the equations keep a tolerance of their own
 _ROUGH = 2e-3
-_BATCH = 32
+_BATCH, _AHEAD = 32, 32
 
 
 class Span:
@@ -81,7 +82,7 @@ class Span:
     def reader(self, coefficients: np.ndarray, dtype: DTypeLike) -> Callable[[slice], np.ndarray]:
         """`fitted`, for many chunks."""
         width, own = coefficients.shape[1], coefficients.astype(dtype, "C", copy=False)
-        own = lined(own) if isinstance(self.columns, Dummies) else own
+        own = lined(own)
         return lambda rows: self.fitted(own, rows)[:, :width]
 
     def add_cross(self, values: np.ndarray, start: int, out: np.ndarray) -> None:
@@ -124,7 +125,8 @@ class Span:
         if isinstance(self.columns, Dummies):
             self.columns.add_product(coefficients, rows.start, out)
         else:
-            _gather(self._compressed(rows.start, len(out)), coefficients, out)
+            matrix, own = self._compressed(rows.start, len(out)), np.ascontiguousarray(coefficients)
+            _gather(matrix, own, out, lane_count(out.dtype))
         return out
 
     def coefficients(self, values: np.ndarray, tolerance: float | None = None) -> np.ndarray:
@@ -138,25 +140,7 @@ class Span:
         self, columns: Columns, chunks: Sequence[slice], tolerance: float | None = None
     ) -> np.ndarray:
         """The same for columns that come a chunk at a time."""
-        if isinstance(columns, UnitColumns):
-            cross, squares = self.unit_cross(columns.positions), np.ones(columns.width)
-        else:
-            widen = lined if isinstance(self.columns, Dummies) else np.asarray
-            width = widen(np.empty((0, columns.width), columns.dtype)).shape[1]
-            # Sums of noise do not cancel, so only they can do with single precision.
-            kind = (
-                self.precision(columns.dtype)
-                if isinstance(columns, GaussianColumns | RoughColumns)
-                else float
-            )
-            cross, squares = np.zeros((self.width, width), kind), np.zeros(width)
-            for rows in chunks:
-                values = widen(columns[rows])
-                squares += np.einsum("ij,ij->j", values, values)
-                self.add_cross(values, rows.start, cross)
-            cross, squares = cross[:, : columns.width], squares[: columns.width]
-        tolerance = tolerance or self.tolerance(columns.dtype, isinstance(columns, RoughColumns))
-        return self.solve(cross, tolerance * np.sqrt(squares), self.precision(columns.dtype))
+        return regress_on_each([self], columns, chunks, tolerance)[0]
 
     def project(self, values: np.ndarray) -> np.ndarray:
         return self.fitted(self.coefficients(values), slice(0, len(values)))
@@ -164,7 +148,7 @@ class Span:
     def blocks(self, offsets: np.ndarray) -> np.ndarray:
         """The diagonal blocks of P, exact and packed. The equations must be direct."""
         assert isinstance(self.equations, NormalEquations)
-        blocks = self.equations.inverse.blocks(self.effects, offsets)
+        blocks = self.equations.inverse.blocks(self.effects, offsets, parallel)
         if self.basis.size:
             _add_outer(self.basis, self.basis, offsets, blocks)
         return blocks
@@ -214,21 +198,53 @@ class Span:
         return pointers - pointers[0], indices, effects.data[own]
 
 
+def regress_on_each(
+    spans: Sequence[Span], columns: Columns, chunks: Sequence[slice], tolerance: float | None = None
+) -> list[np.ndarray]:
+    """`Span.regress` for spans in the same rows, from one pass over the columns."""
+    dtype, squares = columns.dtype, np.ones(columns.width)
+    if isinstance(columns, UnitColumns):
+        crosses = [span.unit_cross(columns.positions) for span in spans]
+    else:
+        widen = lined if any(isinstance(span.columns, Dummies) for span in spans) else np.asarray
+        width = widen(np.empty((0, columns.width), dtype)).shape[1]
+        # Sums of noise do not cancel, so only they can do with single precision.
+        noise, squares = isinstance(columns, GaussianColumns | RoughColumns), np.zeros(width)
+        crosses = [
+            np.zeros((s.width, width), s.precision(dtype) if noise else float) for s in spans
+        ]
+        iterated = not all(span.equations.direct for span in spans)
+        for rows in chunks:
+            values = widen(columns[rows])
+            squares += np.einsum("ij,ij->j", values, values) if iterated else 0
+            for span, cross in zip(spans, crosses, strict=True):
+                span.add_cross(values, rows.start, cross)
+    lengths, rough = np.sqrt(squares[: columns.width]), isinstance(columns, RoughColumns)
+    return [
+        span.solve(
+            cross[:, : columns.width],
+            (tolerance or span.tolerance(dtype, rough)) * lengths,
+            span.precision(dtype),
+        )
+        for span, cross in zip(spans, crosses, strict=True)
+    ]
+
+
 def identity_minus(blocks: np.ndarray, offsets: np.ndarray, reuse: bool = False) -> np.ndarray:
     """I minus each packed block. With `reuse`, it takes their place."""
-    difference = np.negative(blocks, out=blocks if reuse else None)
-    _add_identity(offsets, difference)
+    difference = blocks if reuse else np.empty_like(blocks)
+    _from_identity(offsets, blocks, difference)
     return difference
 
 
 @kernel
-def _add_identity(offsets: np.ndarray, packed: np.ndarray) -> None:
-    cell = 0
+def _from_identity(offsets: np.ndarray, packed: np.ndarray, out: np.ndarray) -> None:
+    cell = np.uint64(0)
     for g in range(len(offsets) - 1):
-        size = offsets[g + 1] - offsets[g]
-        for i in range(size):
-            packed[cell + i * (size + 1)] += 1
-        cell += size * size
+        for i in entries(offsets, g):
+            for j in entries(offsets, g):
+                out[cell] = (i == j) - packed[cell]
+                cell += np.uint64(1)
 
 
 @kernel
@@ -242,12 +258,20 @@ def _scatter(matrix: tuple, values: np.ndarray, out: np.ndarray) -> None:
 
 
 @kernel
-def _gather(matrix: tuple, values: np.ndarray, out: np.ndarray) -> None:
+def _gather(matrix: tuple, values: np.ndarray, out: np.ndarray, lanes: int) -> None:
     pointers, indices, weights = matrix
-    for row in range(len(out)):
+    whole = values.shape[1] // lanes * lanes
+    for at in range(0, whole, lanes):
+        for row in range(len(out)):
+            total = load(out, (row, at))
+            for p in entries(pointers, row):
+                prefetch(values, (ahead(indices, p, _AHEAD), at))
+                total += weights[p] * load(values, (np.uint32(indices[p]), at))
+            store(out, (row, at), total)
+    for row in range(len(out) if whole < values.shape[1] else 0):
         for p in entries(pointers, row):
             source, weight = np.uint32(indices[p]), out.dtype.type(weights[p])
-            for j in range(values.shape[1]):
+            for j in range(np.uint64(whole), np.uint64(values.shape[1])):
                 out[row, j] += weight * values[source, j]
 
 

@@ -7,6 +7,7 @@ large one, `crowd.py` approximates those t_g, and a few that are solved for remo
 
 import math
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
@@ -167,14 +168,26 @@ def _chances(evidence: Evidence, guesses: np.ndarray) -> np.ndarray:
     """Mostly in proportion to a guess of t_g², with insurance for where the guess is wrong."""
     problem, blocks, layout = evidence.problem, evidence.blocks, evidence.blocks.layout
     chance = np.full(layout.clusters, 0.03 * len(problem.targets) / layout.clusters)
+    mass = np.empty(layout.clusters)
+
+    def block_norms(form: np.ndarray, rows: slice) -> None:
+        part, cells = layout.part(rows)
+        squares = np.square(form[cells], dtype=float)
+        mass[layout.clusters_in(rows)] = np.add.reduceat(squares, part.cells[:-1])
+
+    def add(share: float) -> None:
+        if mass.any():
+            np.add(chance, np.multiply(mass, share / mass.sum(), out=mass), out=chance)
+
     for target, guess in zip(problem.targets, guesses, strict=True):
-        block_norms = np.add.reduceat(
-            np.square(blocks.a[target.form], dtype=float), layout.cells[:-1]
-        )
-        for share, mass in ((0.55, guess**2), (0.42, block_norms)):
-            if mass.any():
-                chance += share / mass.sum() * mass
-    return chance / chance.sum()
+        np.square(guess, out=mass)
+        add(0.55)
+        if layout.scalar:
+            np.square(blocks.a[target.form], out=mass, dtype=float)
+        else:
+            layout.each_chunk(partial(block_norms, blocks.a[target.form]))
+        add(0.42)
+    return np.divide(chance, chance.sum(), out=chance)
 
 
 def _joined(parts: Sequence[Arrays]) -> tuple[np.ndarray, int]:

@@ -13,7 +13,7 @@ from akmvar.engine.blocks import Blocks
 from akmvar.engine.operators import Products
 from akmvar.engine.problem import Problem
 from akmvar_solvers.jit import kernel
-from akmvar_solvers.lanes import accumulate, lane_count, load, padded, zeros
+from akmvar_solvers.lanes import accumulate, lane_count, load, padded, store, total, zeros
 
 ORDINARY, SKIPPED = -1, -2  # a cluster's role, where it is not its own position among the g
 
@@ -72,13 +72,13 @@ class PairSums:
     def add(self, other: Side, first: int, roles: np.ndarray, products: Products) -> None:
         """Add the clusters of `other` from `first` on, given their rows of `own`'s columns."""
         common = (other, first, roles, self.targets, self.ridge, self._scores, self._ridged)
+        m, a, a_transposed = products
+        wide, lanes = padded(a), lane_count(m.dtype)
+        parts = (padded(m), wide, wide if a_transposed is a else padded(a_transposed))
         if self._lanes is not None and len(other.m) == len(other.least):
-            m, a, a_transposed = products
-            wide = padded(a)
-            parts = (padded(m), wide, wide if a_transposed is a else padded(a_transposed))
-            _add_rows(*common, self._lanes, *parts, lane_count(m.dtype))
+            _add_rows(*common, self._lanes, *parts, lanes)
         else:
-            _add_blocks(*common, self.own, *products, self.tolerance)
+            _add_blocks(*common, self.own, *parts, lanes, self.tolerance)
 
 
 @kernel
@@ -127,8 +127,8 @@ def _add_rows(
 @kernel
 def _cholesky(block: np.ndarray, size: int) -> bool:
     """Overwrite the lower triangle with its factor. False if it is not positive definite."""
-    for i in range(size):
-        for j in range(i + 1):
+    for i in range(np.uint64(size)):
+        for j in range(i + np.uint64(1)):
             value = block[i, j]
             for k in range(j):
                 value -= block[i, k] * block[j, k]
@@ -146,15 +146,16 @@ def _cholesky(block: np.ndarray, size: int) -> bool:
 def _solve(factor: np.ndarray, size: int, values: np.ndarray) -> None:
     """Solve in place for each row of `values`."""
     for column in range(len(values)):
-        for i in range(size):
+        for i in range(np.uint64(size)):
             value = values[column, i]
             for k in range(i):
                 value -= factor[i, k] * values[column, k]
             values[column, i] = value / factor[i, i]
-        for i in range(size - 1, -1, -1):
-            values[column, i] /= factor[i, i]
-            for k in range(i):
-                values[column, k] -= factor[i, k] * values[column, i]
+        for turn in range(size):
+            last = np.uint64(size - 1 - turn)
+            values[column, last] /= factor[last, last]
+            for k in range(last):
+                values[column, k] -= factor[last, k] * values[column, last]
 
 
 @kernel
@@ -240,6 +241,7 @@ def _add_blocks(
     m: np.ndarray,
     a: np.ndarray,
     a_transposed: np.ndarray,
+    lanes: int,
     tolerance: float,
 ) -> None:
     """Clusters of any size. A pair whose coupling is below `tolerance` needs no factorisation."""
@@ -252,82 +254,97 @@ def _add_blocks(
         largest = max(largest, offsets[h + 1] - offsets[h])
     block, out = np.empty((2 * largest, 2 * largest)), np.empty((count, 2 * largest))
     inverses, alone = _inverses(own, ridge, block, out), np.empty((count, largest))
-    squares, pulls = np.empty(width), np.empty((2, count, width))
-    rows_of_b = np.empty((len(targets), 3, width))
+    squares, pulls = np.empty(width, m.dtype), np.empty((2, count, width), m.dtype)
+    rows_of_b, scaled = np.empty((len(targets), 3, width), m.dtype), np.empty(largest)
+    u, d, cells, least, residuals = np.uint64, other.d, other.cells, other.least, other.residuals
+    blocks, own_least = other.m, own.least
     for h in range(first_cluster, first_cluster + len(roles)):
         role, first = roles[h - first_cluster], offsets[h] - offsets[first_cluster]
         if role == SKIPPED:
             continue
-        size_h, least_h = offsets[h + 1] - offsets[h], other.least[h]
-        if _apart(m, a, a_transposed, first, size_h):  # as are the judges of different courts
-            for g in range(len(own.least)):
-                ridged[g] += min(own.least[g], least_h) < ridge
+        size_h, least_h = u(offsets[h + 1] - offsets[h]), least[h]
+        top, start, cell = u(first), u(offsets[h]), u(cells[h])
+        coupled = 0.0
+        for at in range(0, width, lanes):
+            square = zeros(m)
+            for i in range(size_h):
+                square += load(m, (top + i, at)) * load(m, (top + i, at))
+            store(squares, (at,), square)
+            coupled += total(square)
+        if not coupled and _apart(m, a, a_transposed, first, size_h):  # as judges of two courts are
+            for g in range(len(own_least)):
+                ridged[g] += min(own_least[g], least_h) < ridge
             continue
-        for j in range(width):
-            squares[j] = 0
-        for i in range(first, first + size_h):
-            for j in range(width):
-                squares[j] += np.float64(m[i, j]) ** 2
         # X_h'A_hg, X_h'M_hg and Y_h'B_gh', for every g at once.
         for target in range(len(targets)):
-            form, x, y = targets[target, 0], targets[target, 1], targets[target, 2]
-            for j in range(width):
-                rows_of_b[target, 0, j] = rows_of_b[target, 1, j] = rows_of_b[target, 2, j] = 0
+            form, x, y = u(targets[target, 0]), u(targets[target, 1]), u(targets[target, 2])
             for i in range(size_h):
-                row, dy = first + i, 0.0
+                dy = 0.0
                 for k in range(size_h):
-                    dy += (
-                        other.d[form, other.cells[h] + i * size_h + k] * outcomes[offsets[h] + k, y]
-                    )
-                x_i, y_i = outcomes[offsets[h] + i, x], outcomes[offsets[h] + i, y]
-                for j in range(width):
-                    rows_of_b[target, 0, j] += x_i * a[form, row, j]
-                    rows_of_b[target, 1, j] += x_i * m[row, j]
-                    rows_of_b[target, 2, j] += y_i * a_transposed[form, row, j] - dy * m[row, j]
+                    dy += d[form, cell + i * size_h + k] * outcomes[start + k, y]
+                scaled[i] = dy
+            for at in range(0, width, lanes):
+                of_a = of_m = of_b = zeros(m)
+                for i in range(size_h):
+                    x_i, line = outcomes[start + i, x], load(m, (top + i, at))
+                    of_a += x_i * load(a, (form, top + i, at))
+                    of_m += x_i * line
+                    of_b += outcomes[start + i, y] * load(a_transposed, (form, top + i, at))
+                    of_b -= scaled[i] * line
+                store(rows_of_b, (target, 0, at), of_a)
+                store(rows_of_b, (target, 1, at), of_m)
+                store(rows_of_b, (target, 2, at), of_b)
         pulled = 0
-        for g in range(len(own.least)):
+        for g in range(len(own_least)):
             if g == role:
                 continue
-            at, size_g, least_g = own_offsets[g], own_offsets[g + 1] - own_offsets[g], own.least[g]
-            coupling = 0.0
-            for j in range(at, at + size_g):
+            at_g, size_g = u(own_offsets[g]), u(own_offsets[g + 1] - own_offsets[g])
+            coupling, least_g, own_cell = 0.0, own_least[g], u(own_cells[g])
+            for j in range(at_g, at_g + size_g):
                 coupling += squares[j]
             weak = min(least_g, least_h) < ridge
             if not weak and ridge > 0 and (least_g - ridge) * (least_h - ridge) <= coupling:
                 weak = not _factor_pair(own, g, other, h, m, first, -ridge, block, out)
-            lifted = 1 if weak else 0
-            lift = lifted * ridge
-            ridged[g] += lifted
+            lifted = u(1 if weak else 0)
+            lift = ridge if weak else 0.0
+            ridged[g] += weak
             if coupling > tolerance * (least_g + lift) * (least_h + lift):
                 _factor_pair(own, g, other, h, m, first, lift, block, out)
-                _solve(block, size_g + size_h, out)
+                _solve(block, np.int64(size_g + size_h), out)
             else:
-                if not pulled & (1 << lifted):  # M_gh (M_hh + lift I)⁻¹ e_h, for every g at once
-                    pulled |= 1 << lifted
-                    _place(other, h, lift, np.int64(0), block, alone)
-                    _cholesky(block, size_h)
-                    _solve(block, size_h, alone)
+                if not pulled & (1 << weak):  # M_gh (M_hh + lift I)⁻¹ e_h, for every g at once
+                    pulled |= 1 << weak
+                    for i in range(size_h):
+                        for j in range(i + u(1)):
+                            block[i, j] = blocks[cell + i * size_h + j]
+                        block[i, i] += lift
+                        for column in range(count):
+                            alone[column, i] = residuals[start + i, column]
+                    _cholesky(block, np.int64(size_h))
+                    _solve(block, np.int64(size_h), alone)
                     for column in range(count):
-                        for j in range(width):
-                            pulls[lifted, column, j] = 0
-                        for i in range(size_h):
-                            for j in range(width):
-                                pulls[lifted, column, j] += m[first + i, j] * alone[column, i]
+                        for at in range(0, width, lanes):
+                            pull = zeros(m)
+                            for i in range(size_h):
+                                pull += alone[column, i] * load(m, (top + i, at))
+                            store(pulls, (lifted, column, at), pull)
                 for column in range(count):
                     for i in range(size_g):
                         value = 0.0
                         for j in range(size_g):
-                            moved = own_residuals[at + j, column] - pulls[lifted, column, at + j]
-                            value += inverses[lifted, own_cells[g] + i * size_g + j] * moved
+                            moved = (
+                                own_residuals[at_g + j, column] - pulls[lifted, column, at_g + j]
+                            )
+                            value += inverses[lifted, own_cell + i * size_g + j] * moved
                         out[column, i] = value
             for target in range(len(targets)):
-                form, x, y = targets[target, 0], targets[target, 1], targets[target, 2]
+                form, x, y = u(targets[target, 0]), u(targets[target, 1]), u(targets[target, 2])
                 score = 0.0
                 for i in range(size_g):
                     dy = 0.0
                     for j in range(size_g):
-                        dy += own_d[form, own_cells[g] + i * size_g + j] * out[y, j]
-                    score += rows_of_b[target, 0, at + i] * out[y, i]
-                    score += rows_of_b[target, 2, at + i] * out[x, i]
-                    score -= rows_of_b[target, 1, at + i] * dy
+                        dy += own_d[form, own_cell + i * size_g + j] * out[y, j]
+                    score += rows_of_b[target, 0, at_g + i] * out[y, i]
+                    score += rows_of_b[target, 2, at_g + i] * out[x, i]
+                    score -= rows_of_b[target, 1, at_g + i] * dy
                 scores[target, g] += score
