@@ -87,8 +87,10 @@ class Sketch:
     def _blocks(self) -> Blocks:
         layout = self.operators.layout
         # The blocks take these sums' place, which saves a copy for the rest of the run.
-        a = self._sums.pop("a") / self._batches
-        d = np.divide(self._sums.pop("d"), self._batches, dtype=float)
+        a, d = self._sums.pop("a"), self._sums.pop("d")
+        d = d if layout.scalar else d.astype(float)  # the one type that blocks' kernels take
+        a /= self._batches
+        d /= self._batches
         self._means = {"a": a, "d": d}
         m, inverse = self._pooled()
         if self._solved is not None:

@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from akmvar.errors import InputError
-from akmvar.io.arrays import TEXT, from_texts, joined
+from akmvar.io.arrays import NUMERALS, TEXT, from_texts, joined
 from akmvar.io.dialect import Dialect
 from akmvar.io.numerals import MISSING, typed_cells
 from akmvar.io.text import too_long
@@ -64,30 +64,34 @@ class RecordParser:
             )
 
     def _parse(self, block: bytes, positions: list[int]) -> _Parsed:
-        lines, doubtful = self._survey(block)
-        if doubtful:
-            block = _substitute(block, self._empty_row, "")
+        parsed = self._parse_as_is(block, positions)
+        # A row of empty cells would be refused, or be missing in every column.
+        failed = parsed.rest or isinstance(parsed.columns, pa.ArrowInvalid)
+        if (failed or all(map(_has_gaps, parsed.columns))) and self._may_have_empty_rows(block):
+            filled = _substitute(block, self._empty_row, "")
+            return parsed if filled is block else self._parse_as_is(filled, positions)
+        return parsed
+
+    def _parse_as_is(self, block: bytes, positions: list[int]) -> _Parsed:
         text, rest = self._whole_records(self._unpadded(block))
-        lines -= rest.count(b"\n")
+        lines = sum(int(np.count_nonzero(own == ord("\n"))) for own in _pieces(text, 0))
         try:
             columns = self._columns(text, positions) if len(text) > lines else []
         except pa.ArrowInvalid as error:
             return _Parsed(text, rest, lines, error)
         return _Parsed(text, rest, lines, columns)
 
-    def _survey(self, block: bytes) -> tuple[int, bool]:
-        """The count of lines, and whether one starts as a row of empty cells would."""
-        raw, lines, quoted = np.frombuffer(block, np.uint8), 1, b'"' in block
-        doubtful = block.startswith((b" ", b"\t", b'""', self._separator.encode()))
-        for start in range(0, len(raw), _CACHED):
-            own = raw[start : start + _CACHED + 2]
+    def _may_have_empty_rows(self, block: bytes) -> bool:
+        """Whether a line starts as one would."""
+        quoted = b'"' in block
+        for own in _pieces(block, 2):
             ends, first = own[:-2] == ord("\n"), own[1:-1]
             blank = (first <= ord(" ")) | (first == ord(self._separator))
             if quoted:
                 blank |= (first == ord('"')) & (own[2:] == ord('"'))
-            lines += int(np.count_nonzero(ends))
-            doubtful = doubtful or bool((ends & blank).any())
-        return lines + block.endswith(b"\n\n"), doubtful
+            if (ends & blank).any():
+                return True
+        return block.startswith((b" ", b"\t", b'""', self._separator.encode()))
 
     def _unpadded(self, text: bytes) -> bytes:
         """Without runs of spaces where spaces separate, or else without spaces around quotes."""
@@ -143,6 +147,15 @@ class RecordParser:
         )
         line += reader.line_num - 1
         return f"line {line:,} has {len(cells)} fields, not {self._width}. {cause}"
+
+
+def _pieces(text: bytes, overlap: int) -> Iterator[np.ndarray]:
+    raw = np.frombuffer(text, np.uint8)
+    return (raw[start : start + _CACHED + overlap] for start in range(0, len(raw), _CACHED))
+
+
+def _has_gaps(cells: pa.Array) -> bool:
+    return bool((cells.field(0) if cells.type == NUMERALS else cells).null_count)
 
 
 def _matches(text: pa.Array, pattern: str) -> bool:

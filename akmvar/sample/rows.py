@@ -69,7 +69,13 @@ def need_marked(marks: Callable[[Batch], np.ndarray], reason: str) -> Need:
 
 def need_others(positions: np.ndarray, reason: str) -> Need:
     """Of any row but these, counted from zero."""
-    return need_marked(lambda b: ~np.isin(np.arange(b.rows), positions - b.start), reason)
+
+    def marks(batch: Batch) -> np.ndarray:
+        others, own = np.ones(batch.rows, bool), positions - batch.start
+        others[own[(own >= 0) & (own < batch.rows)]] = False
+        return others
+
+    return need_marked(marks, reason)
 
 
 def _unselected(batch: Batch) -> Faults:

@@ -1,6 +1,6 @@
 """The corrected variance components, with their standard errors."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
@@ -33,7 +33,7 @@ class Decomposition:
 class Components:
     """Between outcomes x and y, with the matches weighted by `moments` (default: the sample).
 
-    `explained` is each match's centred outcome as the model fits it, controls included. With it,
+    `explained` gives each match's centred outcome as the model fits it, controls included. With it,
     the variances also cover var(y), as a fourth statistic.
     """
 
@@ -43,7 +43,7 @@ class Components:
         moments: Matches | None = None,
         x: int = 0,
         y: int = 0,
-        explained: np.ndarray | None = None,
+        explained: Callable[[], np.ndarray] | None = None,
     ) -> None:
         plan, self.fit, self._explained = task.plan, task.clustering.fit, explained
         plan = replace(plan, se=in_order(plan.se or ()))
@@ -56,7 +56,7 @@ class Components:
             dtype = np.float64 if exact else np.float32
             outside = meanwhile(partial(stayers.outside, problem.outcomes.shape[1], dtype))
         if explained is not None:
-            slopes = task.clustering.in_rows(explained[:, None] * 2 / moments.total)
+            slopes = task.clustering.in_rows(explained()[:, None] * 2 / moments.total)
             problem = replace(problem, linear=slopes.T, curvature=2 / moments.total)
         self.correction = Correction(
             operators,
@@ -78,7 +78,8 @@ class Components:
     def stayers_variance(self) -> AddedVariance:
         if stayers := self.question.stayers:
             left_out = stayers.left_out(self.correction.blocks)
-            return stayers.added_variance(stayers.slopes(self._explained), left_out)
+            slopes = stayers.slopes(self._explained() if self._explained else None)
+            return stayers.added_variance(slopes, left_out)
         return AddedVariance.none(4)
 
     @cached_property

@@ -1,6 +1,7 @@
 """`decompose` on the network of workers and firms, with any controls subtracted once."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -101,7 +102,7 @@ def may_need_joint_fit(job: Job, sample: Sample) -> bool:
 
 
 def corrected(task: Decomposition, controls: Controls | None) -> Components:
-    explained = explained_means(task.clustering.fit, controls) if task.plan.se else None
+    explained = partial(explained_means, task.clustering.fit, controls) if task.plan.se else None
     found = Components(task, explained=explained)
     release_memory()
     return found

@@ -204,7 +204,7 @@ class SampleOperators(SpellOperators):
 
     @cached_property
     def known_forms(self) -> np.ndarray:
-        known, total = np.zeros((3, self.layout.rows)), self.moments.total
+        known, total = np.zeros((3, self.layout.rows), np.float32), self.moments.total
         known[2] = (1 - self.unexplained - self.careers.root**2 / total) / total
         return known
 

@@ -21,7 +21,8 @@ class Moments:
 
     @classmethod
     def empty(cls, outcomes: int, matches: int) -> "Moments":
-        return cls(np.zeros((matches, 2 + outcomes + outcomes**2)))
+        # Pages of `zeros` that are read before they are written fault twice.
+        return cls(np.full((matches, 2 + outcomes + outcomes**2), 0.0))
 
     def add(self, match: np.ndarray, outcomes: np.ndarray, weights: np.ndarray | None) -> None:
         weights = _UNWEIGHTED if weights is None else weights

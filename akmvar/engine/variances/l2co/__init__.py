@@ -7,7 +7,6 @@ large one, `crowd.py` approximates those t_g, and a few that are solved for remo
 
 import math
 from collections.abc import Sequence
-from functools import partial
 
 import numpy as np
 
@@ -62,13 +61,11 @@ class _Sample:
 
     def __init__(self, evidence: Evidence, seed: int) -> None:
         self._evidence, self._layout = evidence, evidence.operators.layout
-        self._guesses = hc3.scores(evidence)
-        self._chance = _chances(evidence, self._guesses)
-        self._reach = np.cumsum(self._chance)
+        self._chance = _chances(evidence)
         self._rng = np.random.default_rng([seed, Stream.SAMPLED_CLUSTERS])
         self._recipe = Recipe(evidence.ridge, evidence.dtype, 1e-4)
         self.drawn, self._known = np.empty(0, np.int64), np.empty(0, np.int64)
-        self._scores = self._rough = np.empty((len(self._guesses), 0))
+        self._scores = self._rough = np.empty((len(evidence.problem.targets), 0))
         self.solved = self.ridged = 0
         by_size = np.bincount(self._layout.sizes, self._chance)
         self.mean_rows, line = float(by_size @ np.arange(len(by_size))), crowd.PAIRS_TO_A_LINE
@@ -76,12 +73,12 @@ class _Sample:
 
     def grow(self, drawn: int, solved: int, task_rows: int, crowded: bool) -> None:
         """By so many draws, and so many more of all draws solved for."""
-        layout, reach = self._layout, self._reach
-        new = np.searchsorted(reach, self._rng.random(drawn) * reach[-1])
+        layout, new = self._layout, self._draw(drawn)
         self.drawn, self.solved = np.append(self.drawn, new), self.solved + solved
         crowds = crowd.crowds(layout, np.unique(new[crowded & (layout.sizes[new] <= self.largest)]))
         parts = self._solve(self.drawn[: self.solved], task_rows, crowds)
-        guesses, rough = self._guesses[:, new], self._guesses[:, new]
+        guesses = hc3.scores(self._evidence, new) if new.size else self._rough[:, :0]
+        rough = guesses.copy()
         for members, part in zip(crowds, parts, strict=True):
             among, found = np.isin(new, members), crowd.whole_scores(self._evidence, members, part)
             rough[:, among] = found[:, np.searchsorted(members, new[among])]
@@ -105,6 +102,10 @@ class _Sample:
         covariance = best @ best.T / drawn + unsolved * (exact @ exact.T - checked @ checked.T)
         errors = unsolved * np.mean((exact**2 - checked**2) ** 2, axis=1)
         return covariance, np.array([np.var(best**2, axis=1, ddof=1) / drawn, errors])
+
+    def _draw(self, count: int) -> np.ndarray:
+        reach = np.cumsum(self._chance)
+        return np.searchsorted(reach, self._rng.random(count) * reach[-1])
 
     def _solve(
         self, clusters: np.ndarray, task_rows: int, crowds: list[np.ndarray]
@@ -164,29 +165,21 @@ def _sampled(evidence: Evidence, seed: int) -> Variance:
     return Variance(covariance[None], error, {**counts, "ridge": evidence.ridge})
 
 
-def _chances(evidence: Evidence, guesses: np.ndarray) -> np.ndarray:
+def _chances(evidence: Evidence) -> np.ndarray:
     """Mostly in proportion to a guess of t_g², with insurance for where the guess is wrong."""
-    problem, blocks, layout = evidence.problem, evidence.blocks, evidence.blocks.layout
-    chance = np.full(layout.clusters, 0.03 * len(problem.targets) / layout.clusters)
-    mass = np.empty(layout.clusters)
+    layout, forms = evidence.blocks.layout, evidence.problem.target_table[:, 0]
+    a, _ = evidence.blocks.a, evidence.gradients  # before any chunk's task asks for them
 
-    def block_norms(form: np.ndarray, rows: slice) -> None:
+    def masses(rows: slice) -> np.ndarray:
         part, cells = layout.part(rows)
-        squares = np.square(form[cells], dtype=float)
-        mass[layout.clusters_in(rows)] = np.add.reduceat(squares, part.cells[:-1])
+        norms = np.square(a[forms, cells], dtype=float)
+        norms = norms if part.scalar else np.add.reduceat(norms, part.cells[:-1], axis=1)
+        return np.vstack([hc3.chunk_scores(evidence, rows) ** 2, norms])
 
-    def add(share: float) -> None:
-        if mass.any():
-            np.add(chance, np.multiply(mass, share / mass.sum(), out=mass), out=chance)
-
-    for target, guess in zip(problem.targets, guesses, strict=True):
-        np.square(guess, out=mass)
-        add(0.55)
-        if layout.scalar:
-            np.square(blocks.a[target.form], out=mass, dtype=float)
-        else:
-            layout.each_chunk(partial(block_norms, blocks.a[target.form]))
-        add(0.42)
+    totals = np.sum(layout.each_chunk(lambda rows: masses(rows).sum(axis=1)), axis=0)
+    shares = np.repeat([0.55, 0.42], len(forms)) / np.where(totals > 0, totals, np.inf)
+    chance = np.concatenate(layout.each_chunk(lambda rows: shares @ masses(rows)))
+    chance += 0.03 * len(forms) / layout.clusters
     return np.divide(chance, chance.sum(), out=chance)
 
 
