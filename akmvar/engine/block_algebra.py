@@ -21,7 +21,7 @@ def least_eigenvalues(layout: Layout, packed: np.ndarray) -> np.ndarray:
         for members, cells_of_each in _large(part):
             out[members] = np.linalg.eigvalsh(own[cells_of_each])[:, 0]
 
-    layout.each_chunk(work)
+    layout.each_stretch(work)
     return least
 
 
@@ -33,7 +33,7 @@ def inverses(layout: Layout, packed: np.ndarray) -> np.ndarray:
         part, own = layout.part(rows)
         out[own] = _inverses(part, packed[own])
 
-    layout.each_chunk(work)
+    layout.each_stretch(work)
     return out
 
 
@@ -50,7 +50,7 @@ def solutions(layout: Layout, packed: np.ndarray, sides: np.ndarray, out: np.nda
             for _, cells in _large(part):
                 product[cells] = inverse[cells] @ side[cells]
 
-    layout.each_chunk(work)
+    layout.each_stretch(work)
 
 
 def _inverses(part: Layout, packed: np.ndarray) -> np.ndarray:

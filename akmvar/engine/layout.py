@@ -65,6 +65,11 @@ class Layout:
         tasks = (chunks[start : start + step] for start in range(0, len(chunks), step))
         return [part for parts in parallel(lambda own: [*map(work, own)], tasks) for part in parts]
 
+    def each_stretch(self, work: Callable[[slice], Part]) -> list[Part]:
+        """The same for several chunks at once, with fewer calls, where no operator is read."""
+        edges = [*self._edges[:-1:_CHUNKS_PER_TASK].tolist(), self.rows]
+        return list(parallel(work, map(slice, edges, edges[1:])))
+
     def chunks_holding(self, rows: np.ndarray) -> list[slice]:
         return [self.chunks[i] for i in np.unique(np.searchsorted(self._edges, rows, "right") - 1)]
 

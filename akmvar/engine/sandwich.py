@@ -121,7 +121,7 @@ def sandwich_terms(
         parts = list(map_tasks("Sandwich", _probe_task, [operators, sandwich, seed], range(count)))
         columns = count * _PROBES_PER_TASK
     expected, trace = np.sum([[part["sandwich"], part["trace"]] for part in parts], 0) / columns
-    chunks = layout.each_chunk(lambda rows: _from_data(sandwich, problem, rows))
+    chunks = layout.each_stretch(lambda rows: _from_data(sandwich, problem, rows))
     modelled, observed, scatter, least_scatter = (sum(terms) for terms in zip(*chunks, strict=True))
     correction = observed - expected
     noise = np.maximum(scatter, least_scatter) + (0 if seed is None else least_scatter / columns)

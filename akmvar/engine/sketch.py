@@ -119,7 +119,7 @@ class Sketch:
                 given = residual, fitted, known[rows].astype(float), self.draws
                 pool_blocks(part.offsets, largest, *given, m[cells], inverse[cells])
 
-        layout.each_chunk(fill)
+        layout.each_stretch(fill)
         return m, inverse
 
 

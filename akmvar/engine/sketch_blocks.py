@@ -6,8 +6,10 @@ Work arrays have room for the largest cluster, and a cluster of k rows uses thei
 import numpy as np
 
 from akmvar_solvers.jit import kernel
+from akmvar_solvers.lanes import accumulate, lane_count, load, store, total, zeros
 
-_MOST_STEPS, _SETTLED = 200, 1e-14  # of Newton and Schulz's iteration, and a squared error
+_LANES = lane_count(np.float64)
+_MOST_STEPS, _SETTLED = 200, 1e-9  # of Newton and Schulz's iteration, and a squared error
 
 
 @kernel
@@ -43,9 +45,12 @@ def add_blocks(
             continue
         for i in range(k):
             scale[i] = 1 / unexplained[row + i]
-            _copy(residual[row - offsets[0] + i], left_over[i])
+            local = np.uint64(row - offsets[0] + i)
+            for draw in range(width):
+                left_over[i, draw] = residual[local, draw]
             for factor in range(len(factors)):
-                _copy(factors[factor, row - offsets[0] + i], drawn[factor, i])
+                for draw in range(width):
+                    drawn[factor, i, draw] = factors[factor, local, draw]
         _fill(inverse, k, k)
         _fill(p_sum, k, k)
         _add_outer(left_over, left_over, 1.0, k, inverse)
@@ -59,16 +64,17 @@ def add_blocks(
             _fill(a_sum, k, k)
             for i in range(k):
                 a_sum[i, i] = width * known[form, row + i]
-                for draw in range(width):
-                    own[i, draw] = known[form, row + i] * scale[i] * fitted[i, draw]
+                for at in range(0, width, _LANES):
+                    store(own, (i, at), known[form, row + i] * scale[i] * load(fitted, (i, at)))
             for term in range(len(terms)):
                 if terms[term, 0] == form:
                     left, right = drawn[terms[term, 1]], drawn[terms[term, 2]]
                     _add_outer(left, right, term_weights[term], k, a_sum)
-                    _fill(lines, 1, width)
-                    for i in range(k):
-                        for draw in range(width):
-                            dots[draw] += scale[i] * fitted[i, draw] * left[i, draw]
+                    for at in range(0, width, _LANES):
+                        summed = zeros(dots)
+                        for i in range(k):
+                            summed += scale[i] * load(fitted, (i, at)) * load(left, (i, at))
+                        store(dots, (at,), summed)
                     _add_scaled(right, dots, term_weights[term], k, own)
             for i in range(k):
                 for j in range(k):
@@ -89,8 +95,8 @@ def add_blocks(
                     along[i], u[i] = outcomes[row + i, y], 0.0
                     for j in range(k):
                         u[i] += inverse[i, j] * residuals[row + j, x]
-                    for draw in range(width):
-                        formed[i, draw] = known[form, row + i] * along[i]
+                    for at in range(0, width, _LANES):
+                        store(formed, (i, at), zeros(formed) + known[form, row + i] * along[i])
                 for term in range(len(terms)):
                     if terms[term, 0] == form:
                         _combine(along, drawn[terms[term, 2]], k, dots)
@@ -101,15 +107,17 @@ def add_blocks(
                     for j in range(k):
                         weight += pairing * p_sum[i, j] * u[j]
                         along[i] += second[i, j] * outcomes[row + j, y]
-                    for draw in range(width):
-                        whole += formed[i, draw]
-                    for draw in range(width):
-                        others = pairing * fitted[i, draw] * (whole - 2 * formed[i, draw])
-                        moved[draw] += scale[i] * (weight * formed[i, draw] + met[draw] * others)
+                    for at in range(0, width, _LANES):
+                        whole += total(load(formed, (i, at)))
+                    for at in range(0, width, _LANES):
+                        each = load(formed, (i, at))
+                        others = pairing * load(fitted, (i, at)) * (whole - 2 * each)
+                        change = weight * each + load(met, (at,)) * others
+                        accumulate(moved, (at,), scale[i] * change)
                 _combine(u, left_over, k, met)
                 _combine(along, left_over, k, kept)
-                for draw in range(width):
-                    moved[draw] -= met[draw] * kept[draw]
+                for at in range(0, width, _LANES):
+                    accumulate(moved, (at,), -1 * load(met, (at,)) * load(kept, (at,)))
 
 
 @kernel
@@ -182,12 +190,6 @@ def _inverse_root(
 
 
 @kernel
-def _copy(source: np.ndarray, target: np.ndarray) -> None:
-    for draw in range(len(source)):
-        target[draw] = source[draw]
-
-
-@kernel
 def _fill(block: np.ndarray, rows: int, columns: int) -> None:
     for i in range(rows):
         for j in range(columns):
@@ -196,30 +198,31 @@ def _fill(block: np.ndarray, rows: int, columns: int) -> None:
 
 @kernel
 def _add_outer(left: np.ndarray, right: np.ndarray, weight: float, k: int, out: np.ndarray) -> None:
-    for i in range(k):
-        for j in range(k):
-            total = 0.0
-            for draw in range(left.shape[1]):
-                total += left[i, draw] * right[j, draw]
-            out[i, j] += weight * total
+    for i in range(np.uint64(k)):
+        for j in range(np.uint64(k)):
+            products = zeros(left)
+            for at in range(0, left.shape[1], _LANES):
+                products += load(left, (i, at)) * load(right, (j, at))
+            out[i, j] += weight * total(products)
 
 
 @kernel
 def _add_scaled(
     values: np.ndarray, by_draw: np.ndarray, weight: float, k: int, out: np.ndarray
 ) -> None:
-    for i in range(k):
-        for draw in range(len(by_draw)):
-            out[i, draw] += weight * by_draw[draw] * values[i, draw]
+    for at in range(0, len(by_draw), _LANES):
+        scales = weight * load(by_draw, (at,))
+        for i in range(k):
+            accumulate(out, (i, at), scales * load(values, (i, at)))
 
 
 @kernel
 def _combine(by_row: np.ndarray, values: np.ndarray, k: int, out: np.ndarray) -> None:
-    for draw in range(len(out)):
-        out[draw] = 0.0
-    for i in range(k):
-        for draw in range(len(out)):
-            out[draw] += by_row[i] * values[i, draw]
+    for at in range(0, len(out), _LANES):
+        combined = zeros(out)
+        for i in range(np.uint64(k)):
+            combined += by_row[i] * load(values, (i, at))
+        store(out, (at,), combined)
 
 
 @kernel
@@ -227,10 +230,10 @@ def _multiply(left: np.ndarray, right: np.ndarray, weight: float, k: int, out: n
     size = np.uint64(k)
     for i in range(size):
         for j in range(size):
-            total = 0.0
+            product = 0.0
             for inner in range(size):
-                total += left[i, inner] * right[inner, j]
-            out[i, j] = weight * total
+                product += left[i, inner] * right[inner, j]
+            out[i, j] = weight * product
 
 
 @kernel

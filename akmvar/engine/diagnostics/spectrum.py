@@ -8,6 +8,7 @@ one stops after one or two products. For an asymmetric form, read singular value
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import cycle
 
 import numpy as np
 
@@ -170,6 +171,7 @@ class _Iteration:
         return change
 
     def _multiply(self, columns: Columns) -> None:
+        vars(self).pop("_read", None)  # its solves would be held while the next are made
         self._read = self.operators.multiply(
             RoughColumns(columns) if self.effort.rough else columns
         )
@@ -181,21 +183,22 @@ class _Iteration:
         """Into the block, if there is one. While probing, returns each form's inner products of
         all the columns' images."""
 
-        def overwrite(rows: slice) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
-            products, before = self._read(rows), self.block[rows]
+        def overwrite(rows: slice) -> tuple[np.ndarray, np.ndarray]:
+            products, block = self._read(rows), self.block[rows]
             images = products.a_transposed if self.transposed else products.a
-            after = np.zeros(before.shape, before.dtype)
+            before = block[:0] if probing else block.copy()
             for form, part in zip(self.forms, self.parts, strict=True):
-                after[:, part] = images[form, : len(after), part]
-            projected, before[:] = before.T @ after, after
-            return projected, _gram(after), [_gram(images[f]) for f in self.forms if probing]
+                block[:, part] = images[form, : len(block), part]
+            grams = [_gram(images[form]) for form in self.forms] if probing else [_gram(block)]
+            return before.T @ block[: len(before)], np.array(grams)
 
         terms = zip(*self.operators.layout.each_chunk(overwrite), strict=True)
-        projected, gram, of_forms = (np.sum(each, axis=0) for each in terms)
+        projected, grams = (np.sum(each, axis=0) for each in terms)
         self.projected = np.array([projected[part, part] for part in self.parts])
-        squares, axes = np.linalg.eigh(np.array([gram[part, part] for part in self.parts]))
+        own = [gram[part, part] for gram, part in zip(cycle(grams), self.parts)]
+        squares, axes = np.linalg.eigh(np.array(own))
         self.squares, self.axes = np.maximum(squares[:, ::-1], 0), axes[..., ::-1]
-        return of_forms
+        return grams
 
 
 def _gram(values: np.ndarray) -> np.ndarray:

@@ -10,7 +10,7 @@ from akmvar.engine.variances import Evidence, Variance
 
 def variance(evidence: Evidence) -> Variance:
     _ = evidence.gradients  # on all the threads, and not inside one chunk's task
-    terms = np.hstack(evidence.blocks.layout.each_chunk(partial(chunk_scores, evidence)))
+    terms = np.hstack(evidence.blocks.layout.each_stretch(partial(chunk_scores, evidence)))
     return Variance((terms @ terms.T)[None])
 
 

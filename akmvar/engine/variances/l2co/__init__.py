@@ -176,9 +176,9 @@ def _chances(evidence: Evidence) -> np.ndarray:
         norms = norms if part.scalar else np.add.reduceat(norms, part.cells[:-1], axis=1)
         return np.vstack([hc3.chunk_scores(evidence, rows) ** 2, norms])
 
-    totals = np.sum(layout.each_chunk(lambda rows: masses(rows).sum(axis=1)), axis=0)
+    totals = np.sum(layout.each_stretch(lambda rows: masses(rows).sum(axis=1)), axis=0)
     shares = np.repeat([0.55, 0.42], len(forms)) / np.where(totals > 0, totals, np.inf)
-    chance = np.concatenate(layout.each_chunk(lambda rows: shares @ masses(rows)))
+    chance = np.concatenate(layout.each_stretch(lambda rows: shares @ masses(rows)))
     chance += 0.03 * len(forms) / layout.clusters
     return np.divide(chance, chance.sum(), out=chance)
 
