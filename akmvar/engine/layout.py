@@ -29,10 +29,16 @@ class Layout:
         self.clusters = len(offsets) - 1
         self.rows = int(offsets[-1])
         self.scalar: bool = self.rows == self.clusters
-        allowed = self.offsets if breaks is None else breaks
-        starts = allowed[np.searchsorted(allowed, np.arange(0, self.rows, CHUNK_ROWS))]
-        self._edges = np.array(sorted({*starts.tolist(), self.rows}))
-        self.chunks = [slice(int(a), int(b)) for a, b in pairwise(self._edges)]
+        self._breaks = self.offsets if breaks is None else breaks
+
+    @cached_property
+    def _edges(self) -> np.ndarray:
+        starts = self._breaks[np.searchsorted(self._breaks, np.arange(0, self.rows, CHUNK_ROWS))]
+        return np.array(sorted({*starts.tolist(), self.rows}))
+
+    @cached_property
+    def chunks(self) -> list[slice]:
+        return [slice(int(a), int(b)) for a, b in pairwise(self._edges)]
 
     @cached_property
     def sizes(self) -> np.ndarray:
@@ -43,7 +49,9 @@ class Layout:
         return self.offsets if self.scalar else np.append(0, np.cumsum(self.sizes**2))
 
     def clusters_in(self, rows: slice) -> slice:
-        first, last = np.searchsorted(self.offsets, [rows.start, rows.stop])
+        if self.scalar:
+            return rows
+        first, last = self.offsets.searchsorted([rows.start, rows.stop])
         return slice(int(first), int(last))
 
     def cluster_of(self, rows: np.ndarray) -> np.ndarray:
