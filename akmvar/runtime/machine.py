@@ -34,9 +34,11 @@ def keep_freed_memory() -> None:
 
 
 def return_freed_memory(capped: bool) -> None:
-    """To the system, if the process is `capped`, or large enough for that to matter."""
+    """Arrow's, which nothing else can reuse, and glibc's if the process is `capped` or large."""
     import psutil
 
+    if pyarrow := sys.modules.get("pyarrow"):
+        pyarrow.default_memory_pool().release_unused()
     if (libc := _glibc()) and (capped or psutil.Process().memory_info().rss > _WORTH_RELEASING):
         libc.malloc_trim(0)
 

@@ -22,7 +22,7 @@ _STAGES = {
     "Sketched leverages": "engine.sketch:Sketch.extend",
     "Debiased and smoothed errors": "engine.variances.debiased:variance",
     "L2CO": "engine.variances.l2co:variance",
-    "Eigenvalues": "engine.diagnostics.reliability:spectra",
+    "Eigenvalues": "engine.estimation:spectra",
 }
 
 

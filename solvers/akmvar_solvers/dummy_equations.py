@@ -126,6 +126,11 @@ class _Rows(NamedTuple):
     inverse: np.ndarray  # (levels,) of their mass
 
 
+class _Trial(NamedTuple):
+    least: float  # eigenvalue under the preconditioner, or zero if the trial did not converge
+    iterations: int
+
+
 class _Pairs(NamedTuple):
     """The distinct pairs of a level of the first set and a unit of the second, in that order."""
 
@@ -177,7 +182,7 @@ class _Eliminated(Semidefinite):
         goal = min(0.3 / np.sqrt(len(order) * float(starts[-1])), _TRIAL_TOLERANCE)
         quick = x.coarse is None and self._formed is None
         self._goal, self._tried = goal, self._trial(goal, _QUICK_ITERATIONS) if quick else None
-        if self._tried is None or self._tried == (0, _QUICK_ITERATIONS):
+        if self._tried is None or self._tried == _Trial(0, _QUICK_ITERATIONS):
             pairs = pairs if small else self._pairs(unit)
             self._coarse = self._laplacian(pairs, unit, x.coarse is not None) if pairs else None
             self._goal, self._tried = _TRIAL_TOLERANCE if self._coarse else goal, None
@@ -185,10 +190,10 @@ class _Eliminated(Semidefinite):
     @property
     def least(self) -> float:
         """The least eigenvalue under the preconditioner. Only single precision needs it."""
-        return self._outcome[0]
+        return self._outcome.least
 
     @cached_property
-    def _outcome(self) -> tuple[float, int]:
+    def _outcome(self) -> _Trial:
         return self._tried or self._trial(self._goal, _TRIAL_ITERATIONS)
 
     def multiply(self, values: np.ndarray, product: np.ndarray) -> np.ndarray:
@@ -228,7 +233,7 @@ class _Eliminated(Semidefinite):
         tolerance = np.maximum(
             tolerance, TOLERANCES["float32"] * min(self.least / _CAUTIOUS, 1) ** 0.5
         )
-        outcome = self._run(line, tolerance, patience := 3 * self._outcome[1] + 10)
+        outcome = self._run(line, tolerance, patience := 3 * self._outcome.iterations + 10)
         if outcome.iterations < patience and outcome.residual <= 1:
             return outcome.solution
         raise FloatingPointError
@@ -245,9 +250,8 @@ class _Eliminated(Semidefinite):
         own: Preconditioner = _TwoLevel(self._coarse, line) if self._coarse else self._jacobi
         return conjugate_gradients(self.multiply, own, line, tolerance, most)
 
-    def _trial(self, tolerance: float, most: int) -> tuple[float, int]:
-        """A fit to noise, which shows every eigenvalue that matters to one: the least, or zero if
-        it did not converge, and the iterations."""
+    def _trial(self, tolerance: float, most: int) -> _Trial:
+        """A fit to noise, which shows every eigenvalue that matters to one."""
         rows, totals = self._rows, np.zeros((len(self._diagonal), 1))
         noise = (np.random.default_rng(0).random(len(rows.mass)) - 0.5) * np.sqrt(rows.mass)
         means = np.empty((len(rows.levels), 1))
@@ -257,7 +261,7 @@ class _Eliminated(Semidefinite):
         self.take_out(means, totals)
         trial = self._run(totals, tolerance, most)
         found = trial.iterations and trial.residual <= tolerance
-        return min(trial.least_eigenvalue(), 1) if found else 0.0, trial.iterations
+        return _Trial(min(trial.least_eigenvalue(), 1) if found else 0.0, trial.iterations)
 
     def _pairs(self, unit: np.ndarray) -> _Pairs | None:
         """Unless their graph would be too dense."""
@@ -386,9 +390,10 @@ def _multiply(
         first, last = np.uint64(offsets[level]), np.uint64(offsets[level + 1])
         mean = squares = nothing
         for row in range(first, last):
-            coming = np.int64(codes[min(row + np.uint64(_AHEAD), np.uint64(len(codes) - 1)), 0])
-            prefetch(values, coming)
-            prefetch(product, coming)
+            if values.shape[1] > 1:  # a single column stays in the cache
+                coming = codes[min(row + np.uint64(_AHEAD), np.uint64(len(codes) - 1)), 0]
+                prefetch(values, coming)
+                prefetch(product, coming)
             fitted = load(values, (codes[row, 0], at))
             for s in range(1, len(sets)):
                 fitted += load(values, (codes[row, s], at))

@@ -148,8 +148,22 @@ def dense_markets(count, size):
 
 
 @pytest.mark.parametrize(("markets", "expected"), [(1, "cg"), (2, "ichol")])
-def test_auto_takes_jacobi_on_a_dense_graph_unless_it_has_a_bottleneck(markets, expected):
+def test_auto_takes_sweeps_on_a_dense_graph_unless_it_has_a_bottleneck(markets, expected):
     assert LaplacianSolver(dense_markets(markets, 3000)[1]).name == expected
+
+
+@pytest.mark.parametrize(("dtype", "error"), [(np.float32, 1e-3), (np.float64, 1e-9)])
+@pytest.mark.parametrize("columns", [1, 19])
+def test_sweeps_solve_a_dense_graph_with_uneven_weights_in_few_steps(dtype, error, columns):
+    rng, (pairs, _) = np.random.default_rng(1), dense_markets(1, 600)
+    weights = np.exp(2 * rng.normal(size=600))[pairs.ravel()]
+    graph = Graph.from_groups(2 * np.arange(len(pairs) + 1), pairs.ravel(), weights, 600)
+    expected = rng.normal(size=(600, columns))
+    solver = pickle.loads(pickle.dumps(LaplacianSolver(graph, "cg")))
+    gaps = solver.solve((graph.laplacian() @ expected).astype(dtype)) - expected
+    assert np.abs(gaps - gaps.mean(axis=0)).max() < 10 * error
+    assert gaps.std(axis=0).max() < error
+    assert solver.diagnostics()[np.dtype(dtype).name]["max_iterations"] <= 2 * -np.log10(error) + 1
 
 
 @pytest.mark.parametrize("method", ["cg", "amg", "ichol"])

@@ -6,7 +6,6 @@ from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
-import pyarrow as pa
 
 from akmvar.errors import InputError
 from akmvar.io import Source
@@ -75,7 +74,6 @@ def read_panel(
     tally.require_rows()
     with stage("Finding the leave-out connected set"):
         panel = _select(rows, matches, tally)
-    pa.default_memory_pool().release_unused()
     release_memory()
     _refuse_constant_outcomes(panel, tally)
     return panel
