@@ -70,7 +70,7 @@ class Blocks:
     @property
     def size(self) -> float:
         """About the length of the longest D, as a vector."""
-        return float(max(map(np.linalg.norm, self.d)))
+        return float(max(np.einsum("i,i", d, d, dtype=float) for d in self.d)) ** 0.5
 
     def cluster_means(self, form: int) -> tuple[np.ndarray, np.ndarray]:
         """For each cluster, numbers that follow M_gg and A_gg however it is rotated."""

@@ -20,7 +20,7 @@ from akmvar.engine.operators import Operators
 from akmvar.engine.problem import Problem, of_targets
 from akmvar.engine.streams import Stream
 from akmvar.engine.working_model import WorkingModel, fit_working_model
-from akmvar.runtime import map_tasks, together
+from akmvar.runtime import map_tasks, release_memory, together
 
 _PROBES_PER_TASK, _PROBED_ROWS, _MOST_TASKS = 4, 2**16, 8
 _ROWS_PER_EXACT_TASK = 64
@@ -113,6 +113,7 @@ def sandwich_terms(
     bent = linear + problem.curvature * problem.residuals[:, problem.targets[0].y]
     whole, fitted = _Slopes(slopes[0], bent), _Slopes(slopes[1], linear)
     sandwich = _Sandwich(blocks, model, problem.target_table, whole, fitted)
+    release_memory()
     if seed is None:
         tasks, columns = layout.batches(np.arange(layout.clusters), _ROWS_PER_EXACT_TASK), 1
         parts = list(map_tasks("Exact sandwich", _exact_task, [operators, sandwich], tasks))

@@ -37,18 +37,28 @@ def fit_working_model(problem: Problem, blocks: Blocks) -> WorkingModel:
     layout, used = blocks.layout, np.unique(problem.target_table[:, 1:])
     pools, weights = _pools(problem, blocks), problem.weights
     exposure = layout.sizes if weights is None else layout.cluster_sums(weights)
-    left_out = {y: blocks.solve(problem.residuals[:, y]) for y in used}
+    pairs, _ = [*combinations_with_replacement(range(len(used)), 2)], blocks.inverse
+    sums = np.empty((2, len(pairs), layout.clusters))  # with the outcomes, and with the residuals
 
-    def pooled(values: np.ndarray) -> np.ndarray:
+    def add(rows: slice) -> None:
+        part, own = layout.part(rows)[0], sums[..., layout.clusters_in(rows)]
+        outcomes, residuals = (each[rows].T[used] for each in (problem.outcomes, problem.residuals))
+        left_out = blocks.solve(residuals.T, rows).T
+        for values, into in zip((outcomes, residuals), own, strict=True):
+            for place, (x, y) in enumerate(pairs):
+                products = values[x] * left_out[y]
+                if x != y:
+                    products = (products + values[y] * left_out[x]) / 2
+                into[place] = part.cluster_sums(products)
+
+    def pooled(by_pair: np.ndarray) -> np.ndarray:
         entries = {}
-        for x, y in combinations_with_replacement(used, 2):
-            products = values[:, x] * left_out[y]
-            if x != y:
-                products = (products + values[:, y] * left_out[x]) / 2
-            entries[x, y] = entries[y, x] = pools.ratios(layout.cluster_sums(products), exposure)
-        return np.array([[entries[x, y] for x in used] for y in used]).T
+        for (x, y), products in zip(pairs, by_pair, strict=True):
+            entries[x, y] = entries[y, x] = pools.ratios(products, exposure)
+        return np.array([[entries[x, y] for x in range(len(used))] for y in range(len(used))]).T
 
-    found = _floored_roots(pooled(problem.outcomes), pooled(problem.residuals))
+    layout.each_stretch(add)
+    found = _floored_roots(*map(pooled, sums))
     roots = np.zeros((used[-1] + 1, len(used), len(found)))
     roots[used] = found.transpose(1, 2, 0)
     return WorkingModel(np.repeat(pools.of_member, layout.sizes), roots, weights)

@@ -97,7 +97,9 @@ class Analysis:
         cjive, outcomes = fit_cjive(self.sample, plan), [Findings() for _ in self.outcomes]
         if diagnosed:
             self.diagnostics = cjive.fit.correction.diagnostics
-        add_linear("cjive", self.sample, cjive.leniency()[:, None], outcomes)
-        for outcome, findings in enumerate(outcomes):
-            findings.estimates["cjive"]["mc_error"] = cjive.mc_error(outcome)
+        leniency, errors = cjive.leniency(), [*map(cjive.mc_error, range(len(outcomes)))]
+        del cjive  # and with it its blocks
+        add_linear("cjive", self.sample, leniency[:, None], outcomes)
+        for findings, error in zip(outcomes, errors, strict=True):
+            findings.estimates["cjive"]["mc_error"] = error
         return outcomes
