@@ -91,6 +91,7 @@ class Correction:
                 "the exact computation.",
             )
         self._sketch = None
+        release_memory()
 
     @property
     def mc_error(self) -> np.ndarray:

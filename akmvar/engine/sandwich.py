@@ -108,12 +108,12 @@ def sandwich_terms(
     seed: int | None,
 ) -> SandwichTerms:
     """`slopes` holds z and ẑ. With no seed, the means over e* are exact."""
+    release_memory()
     layout, model = operators.layout, fit_working_model(problem, blocks)
     linear = np.empty((0, layout.rows)) if problem.linear is None else problem.linear
     bent = linear + problem.curvature * problem.residuals[:, problem.targets[0].y]
     whole, fitted = _Slopes(slopes[0], bent), _Slopes(slopes[1], linear)
     sandwich = _Sandwich(blocks, model, problem.target_table, whole, fitted)
-    release_memory()
     if seed is None:
         tasks, columns = layout.batches(np.arange(layout.clusters), _ROWS_PER_EXACT_TASK), 1
         parts = list(map_tasks("Exact sandwich", _exact_task, [operators, sandwich], tasks))
