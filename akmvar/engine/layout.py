@@ -117,9 +117,9 @@ class Layout:
     def diagonal(self, packed: np.ndarray) -> np.ndarray:
         if self.scalar:
             return packed
-        within = np.arange(self.rows) - np.repeat(self.offsets[:-1], self.sizes)
-        first, step = (np.repeat(x, self.sizes) for x in (self.cells[:-1], self.sizes + 1))
-        return packed[first + step * within]
+        diagonal = np.empty(self.rows, packed.dtype)
+        _diagonal(self.offsets, np.ascontiguousarray(packed), diagonal)
+        return diagonal
 
     def cluster_sums(self, values: np.ndarray) -> np.ndarray:
         """Sums over each cluster's rows, along the last axis."""
@@ -171,6 +171,16 @@ def _ranges(starts: np.ndarray, stops: np.ndarray) -> np.ndarray:
     """The concatenation of `arange(start, stop)` for each pair."""
     lengths = stops - starts
     return np.repeat(stops - np.cumsum(lengths), lengths) + np.arange(lengths.sum())
+
+
+@kernel
+def _diagonal(offsets: np.ndarray, packed: np.ndarray, out: np.ndarray) -> None:
+    cell = 0
+    for cluster in range(len(offsets) - 1):
+        size = offsets[cluster + 1] - offsets[cluster]
+        for i in range(size):
+            out[offsets[cluster] + i] = packed[cell + i * (size + 1)]
+        cell += size * size
 
 
 @kernel
