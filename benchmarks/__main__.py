@@ -16,7 +16,7 @@ from benchmarks.process import ROOT, Failed, measure
 from benchmarks.workspace import resolve
 
 _ON_REQUEST = "slow"  # the group that runs only when it is named
-_MOST_RUNS, _SECONDS_OF_RUNS = 3, 8.0
+_MOST_RUNS, _SECONDS_OF_RUNS = 3, 25.0
 
 
 def main(arguments: list[str] | None = None) -> int:
