@@ -8,12 +8,12 @@ from functools import cache, partial
 import numpy as np
 
 from akmvar.engine.blocks import Blocks, exact_blocks
-from akmvar.engine.diagnostics.spectrum import Spectrum, spectra
 from akmvar.engine.factored_sketch import FactoredOperators, FactoredSketch
 from akmvar.engine.operators import Operators
 from akmvar.engine.plan import Plan
 from akmvar.engine.problem import Problem, Target
 from akmvar.engine.sketch import Sketch
+from akmvar.engine.spectrum import Spectrum, spectra
 from akmvar.engine.variances import Evidence, Variance, finite_freedom, module_of
 from akmvar.engine.variances.smoothed import warn_if_off
 from akmvar.errors import InputError

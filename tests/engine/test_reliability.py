@@ -12,13 +12,13 @@ from akmvar.commands.decompose.reliability import add_reliability
 from akmvar.engine.blocks import exact_blocks
 from akmvar.engine.diagnostics import q1_interval as curved
 from akmvar.engine.diagnostics.reliability import assess
-from akmvar.engine.diagnostics.spectrum import spectra
 from akmvar.engine.estimation import Correction
 from akmvar.engine.layout import Layout
 from akmvar.engine.operators import Operators, Products
 from akmvar.engine.plan import Plan
 from akmvar.engine.problem import Problem, Target
 from akmvar.engine.sandwich import sandwich_terms
+from akmvar.engine.spectrum import spectra
 from akmvar.engine.variances import debiased
 from akmvar.engine.working_model import fit_working_model
 from akmvar.errors import AkmvarWarning
@@ -101,7 +101,7 @@ def test_estimated_share_of_an_asymmetric_form():
 def test_a_large_design_reads_the_images_again_to_the_same_end(monkeypatch):
     operators = with_eigenvalues([30, *np.ones(100)])
     (kept,) = spectra(operators, [0], 0)
-    monkeypatch.setattr("akmvar.engine.diagnostics.spectrum._MOST_KEPT_AT_ONCE", 0)
+    monkeypatch.setattr("akmvar.engine.spectrum._MOST_KEPT_AT_ONCE", 0)
     (again,) = spectra(operators, [0], 0)
     assert (again.total, again.value) == (kept.total, kept.value)
     assert np.array_equal(again.vector, kept.vector)

@@ -12,8 +12,8 @@ import numpy as np
 
 from akmvar.engine.columns import Columns
 from akmvar.engine.diagnostics.q1_interval import LEVEL, Split
-from akmvar.engine.diagnostics.spectrum import Spectrum
 from akmvar.engine.operators import Operators, Products
+from akmvar.engine.spectrum import Spectrum
 from akmvar.engine.variances import Evidence, debiased
 from akmvar.engine.working_model import LEAST_SHARE
 from akmvar.student import critical_value

@@ -8,8 +8,8 @@ import numpy as np
 
 from akmvar.engine.blocks import Blocks
 from akmvar.engine.columns import UnitColumns
-from akmvar.engine.diagnostics.spectrum import Spectrum
 from akmvar.engine.operators import Operators
+from akmvar.engine.spectrum import Spectrum
 
 _MOST_PAIRS, _BATCH_ROWS = 200_000, 16
 

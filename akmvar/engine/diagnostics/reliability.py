@@ -7,9 +7,9 @@ import numpy as np
 
 from akmvar.engine.diagnostics import q1_interval, regularity
 from akmvar.engine.diagnostics.deflation import splits
-from akmvar.engine.diagnostics.spectrum import LARGE_SHARE
 from akmvar.engine.estimation import Correction
 from akmvar.engine.layout import Layout
+from akmvar.engine.spectrum import LARGE_SHARE
 from akmvar.runtime import warn
 
 _FEW_CLUSTERS = 30
