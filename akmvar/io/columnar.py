@@ -1,7 +1,9 @@
 """Parquet and Arrow files."""
 
 import base64
+import copy
 import json
+import os
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import lru_cache
@@ -29,6 +31,7 @@ class ParquetPart(_SchemaPart):
 
     def __init__(self, path: Path) -> None:
         self.name, self._path = str(path), str(path.absolute())
+        self._groups: list[int] | None = None  # of rows, for a section
         with reading(path, "parquet"):
             self.schema = _with_pandas_types(self._schema)
             self.columns = self.schema.names
@@ -39,18 +42,37 @@ class ParquetPart(_SchemaPart):
             self.categorical = _declared_categorical(
                 *map(metadata.get, (b"pandas", b"ARROW:schema"))
             )
+            groups = map(file.metadata.row_group, range(file.num_row_groups))
+            self._sizes = [group.num_rows for group in groups]
             return file.schema_arrow
 
     def _open(self) -> pq.ParquetFile:
+        stamp = os.stat(self._path)
         # Pre-buffering would hold every row group that has been read.
         return pq.ParquetFile(
-            pa.OSFile(self._path), pre_buffer=False, page_checksum_verification=True
+            pa.OSFile(self._path),
+            metadata=self._groups and _footer(self._path, stamp.st_size, stamp.st_mtime_ns),
+            pre_buffer=False,
+            page_checksum_verification=True,
         )
+
+    def sections(self) -> list[Part]:
+        """Whole row groups, enough to fill a batch."""
+        if sum(self._sizes) != self.rows:  # a scan says that it is damaged
+            return [self]
+        sections: list[Part] = []
+        groups, rows = list[int](), 0
+        for group, size in enumerate(self._sizes):
+            groups, rows = [*groups, group], rows + size
+            if rows >= BATCH_ROWS or group == len(self._sizes) - 1:
+                sections.append(section := copy.copy(self))
+                section._groups, section.rows, groups, rows = groups, rows, [], 0
+        return sections if sections[1:] else [self]
 
     def scan(self, names: list[str]) -> Iterator[Chunk]:
         with reading(self.name, "parquet"), self._open() as file:
             rows = 0
-            for batch in file.iter_batches(BATCH_ROWS, columns=names, use_threads=False):
+            for batch in file.iter_batches(BATCH_ROWS, self._groups, names, use_threads=False):
                 batch.validate(full=True)
                 rows += batch.num_rows
                 yield batch.num_rows, [batch.column(name) for name in names]
@@ -91,6 +113,12 @@ class ArrowPart(_SchemaPart):
                 for start in range(0, batch.num_rows, BATCH_ROWS):
                     run = chosen.slice(start, BATCH_ROWS)
                     yield run.num_rows, run.columns
+
+
+@lru_cache(2)  # or each section would parse that of the whole file
+def _footer(path: str, *_stamp: int) -> pq.FileMetaData:
+    with pa.OSFile(path) as file:
+        return pq.read_metadata(file)
 
 
 @lru_cache(16)  # parts mostly share their records

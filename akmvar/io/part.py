@@ -64,6 +64,10 @@ class Part(ABC):
     def scan(self, names: list[str]) -> Iterator[Chunk]:
         """The columns in runs of about BATCH_ROWS rows, which end at the same rows every time."""
 
+    def sections(self) -> list["Part"]:
+        """Its rows, in stretches that can each be scanned without the others."""
+        return [self]
+
     def notes(self) -> list[Caution]:
         """What the user should know about how this part was read."""
         return []

@@ -76,5 +76,8 @@ class _Partition(Part):
                 [found[n] if n in found else pa.repeat(self._constants[n][0], rows) for n in names],
             )
 
+    def sections(self) -> list[Part]:
+        return [_Partition(own, self._constants) for own in self._part.sections()]
+
     def notes(self) -> list[Caution]:
         return self._part.notes()

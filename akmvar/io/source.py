@@ -3,8 +3,9 @@
 import copy
 import difflib
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from itertools import chain
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import pyarrow as pa
@@ -16,9 +17,11 @@ from akmvar.io.arrays import TEXT, as_buffers, from_numpy, joined, null_where, t
 from akmvar.io.column import Column, Findings, Holder
 from akmvar.io.meaning import Meaning, holds_dates, meaning_of
 from akmvar.io.part import Part, folded
-from akmvar.runtime import ahead, require_memory, stage
+from akmvar.runtime import ahead, current_run, parallel, require_memory, stage
 
 Name = str | int
+_Value = TypeVar("_Value")
+_LONGEST_SECTION = 2**21  # rows, of which a thread may hold the results
 
 
 class _Piece(NamedTuple):
@@ -26,6 +29,12 @@ class _Piece(NamedTuple):
     start: int | None  # its first row's position in the source, unless it is only a sample
     rows: int
     runs: dict[str, pa.Array]
+
+
+class _Section(NamedTuple):
+    whole: int  # the part from which it is cut
+    start: int
+    part: Part
 
 
 class Selection(NamedTuple):
@@ -112,7 +121,7 @@ class Source:
         counts = [part.rows for part in parts]
         self.rows = None if None in counts else sum(count or 0 for count in counts)
         self._parts = parts
-        self._section: int | None = None  # the one part that is scanned
+        self._section: _Section | None = None  # if only one is scanned
         self._notes = notes
         self._prepared: dict[str, Column] = {}
         self._meanings: dict[str, Meaning] = {}
@@ -148,11 +157,14 @@ class Source:
         return self.paths if all(part.portable for part in self._parts) else []
 
     def sections(self) -> list["Source"]:
-        """Of a portable source: copies that each scan one part. Rows keep their positions."""
-        sections = [copy.copy(self) for _ in self._parts]
-        for index, section in enumerate(sections):
-            section._section = index
-        return [section for section, part in zip(sections, self._parts, strict=True) if part.rows]
+        """Of a portable source: copies that each scan some of its rows, in their own positions."""
+        sections, start = [], 0
+        for index, whole in enumerate(self._parts):
+            for part in whole.sections():
+                if part.rows:
+                    sections.append(section := copy.copy(self))
+                    section._section, start = _Section(index, start, part), start + part.rows
+        return sections
 
     def findings(self) -> dict[str, Findings]:
         """What reading has shown about each column, for `learn`."""
@@ -248,6 +260,24 @@ class Source:
         pieces = self._scan(self._needed([*labels, *numbers, *as_is]))
         return ahead(self._batch(piece.start or 0, [piece], labels, numbers) for piece in pieces)
 
+    def each_batch(
+        self,
+        work: Callable[[Batch], _Value],
+        labels: Sequence[Name] = (),
+        numbers: Sequence[Name] = (),
+        as_is: Sequence[Name] = (),
+    ) -> Iterator[_Value]:
+        """What `work` gives for each of `batches`, in order. It runs on any thread, and so does
+        the decoding, where the files come in short sections."""
+        self._needed([*labels, *numbers, *as_is])
+        sections = self.sections() if self.portable_paths and not self._section else []
+        lengths = [own._section.part.rows or 0 for own in sections if own._section]
+        if len(lengths) < 2 or max(lengths) > _LONGEST_SECTION or current_run().threads == 1:
+            return parallel(work, self.batches(labels, numbers, as_is))
+        return chain.from_iterable(
+            parallel(lambda own: [*map(work, own.batches(labels, numbers, as_is))], sections)
+        )
+
     def read(
         self, labels: Iterable[Name] = (), numbers: Iterable[Name] = (), as_is: Iterable[Name] = ()
     ) -> Batch:
@@ -267,7 +297,7 @@ class Source:
     def contents(self) -> Iterator[np.ndarray]:
         """Arrays that determine every column used so far, from which to make a fingerprint."""
         names = sorted(self._prepared)
-        for part, _, _, runs in ahead(self._scan(names)):
+        for part, _, _, runs in ahead(self._scan(names, whole=True)):
             for name in names:
                 column = self._prepared[name]
                 counts = column.holders[part].stored.calendar  # as every saved checkpoint has them
@@ -288,18 +318,22 @@ class Source:
         names = [*names, *(name for selection in self._selections for name in selection.columns)]
         return self.prepare(names or self.columns[:1] or [1])
 
-    def _scan(self, columns: list[str]) -> Iterator[_Piece]:
-        total = 0
-        for index, part in enumerate(self._parts):
-            if self._section not in (None, index):
-                total += part.rows or 0
-                continue
+    def _scan(self, columns: list[str], whole: bool = False) -> Iterator[_Piece]:
+        """Runs end with each section, unless parts are scanned `whole`, as checkpoints need."""
+        total, scanned = 0, list[tuple[int, Part]]()
+        if self._section:
+            total, scanned = self._section.start, [(self._section.whole, self._section.part)]
+        for index, part in () if scanned else enumerate(self._parts):
+            scanned += [(index, own) for own in ([part] if whole else part.sections())]
+        for index, part in scanned:
             own = [self._prepared[column].holders[index].name for column in columns]
             for rows, arrays in part.scan(own):
                 total += rows
                 self._check_rows(total)
                 if rows:
                     yield _Piece(index, total - rows, rows, dict(zip(columns, arrays, strict=True)))
+        if self._section:
+            return
         if self.rows not in (None, total):
             raise InputError(f"Expected {self.rows:,} rows in {self.name}, but found {total:,}.")
         self.rows = total

@@ -75,29 +75,31 @@ class Cluster:
         with self._explained():
             return self._submit(partial(function, *arguments)).result()
 
-    def shuffle(
-        self,
-        split: Callable[[Any], tuple[Sequence[Any], Any]],
-        merge: Callable[[Sequence[Any]], Any],
-        sources: Sequence[Any],
-        count: int,
+    def kept(
+        self, read: Callable[[Any], tuple[Any, Any]], sources: Sequence[Any]
     ) -> tuple[list[Any], list[Any]]:
-        """`split` makes `count` pieces of a source, and a note. `merge` takes every nth piece.
+        """`read` makes a piece and a note of a source. The pieces stay where they were made.
 
-        Returns the notes, and what was merged. Dask makes again whatever a dead worker held.
+        Returns their handles, and the notes. Dask makes again whatever a dead worker held.
         """
         self._slots()
-        parts = [self._submit(partial(split, source)) for source in sources]
-        notes = self._client.map(_note, parts, pure=False)
-        merged = [
-            self._submit(
-                partial(_merge, merge), *self._client.map(_piece, parts, nth=nth, pure=False)
-            )
-            for nth in range(count)
-        ]
-        del parts  # so that the workers can let go of each
+        parts = [self._submit(partial(read, source)) for source in sources]
         with self._explained():
-            return self._client.gather(notes), [future.result() for future in merged]
+            return parts, self._client.gather(self._client.map(_note, parts, pure=False))
+
+    def shuffle(
+        self,
+        cut: Callable[[Any, Any], Any],
+        merge: Callable[[Sequence[Any]], Any],
+        orders: Sequence[tuple[Any, Sequence[Any]]],
+    ) -> list[Any]:
+        """For each key and its pieces' handles, `merge` of each `cut(piece, key)`."""
+        merged = []
+        for key, parts in orders:
+            pieces = self._client.map(_piece, parts, job=_Parcel((cut, key)), pure=False)
+            merged.append(self._submit(partial(_merge, merge), *pieces))
+        with self._explained():
+            return [future.result() for future in merged]
 
     def _submit(self, function: Callable[..., Any], *futures: Any) -> Any:
         job = _Parcel((akmvar.__version__, function))
@@ -173,12 +175,13 @@ def _task(function: Callable[..., Arrays], task: Any, *shared: _Parcel) -> Array
     return function(*(parcel.value for parcel in shared), task)
 
 
-def _note(part: tuple[Sequence[Any], Any]) -> Any:
+def _note(part: tuple[Any, Any]) -> Any:
     return part[1]
 
 
-def _piece(part: tuple[Sequence[Any], Any], nth: int) -> _Parcel:
-    return _Parcel(part[0][nth])
+def _piece(part: tuple[Any, Any], job: _Parcel) -> _Parcel:
+    cut, key = job.value
+    return _Parcel(cut(part[0], key))
 
 
 def _merge(merge: Callable[[Sequence[Any]], Any], *pieces: _Parcel) -> Any:

@@ -12,7 +12,6 @@ import numpy as np
 
 from akmvar.io import Batch, Source
 from akmvar.io.arrays import present
-from akmvar.runtime import parallel
 from akmvar.sample.reasons import MISSING, NOT_FINITE, NOT_SELECTED, UNDECIDED, Tally
 
 if TYPE_CHECKING:
@@ -117,7 +116,7 @@ def screened_rows(
         return batch.rows, dropped, finish(batch, values, usable)
 
     columns = [column for need in needs for column in need.columns]
-    for rows, dropped, part in parallel(screen, source.batches(as_is=columns)):
+    for rows, dropped, part in source.each_batch(screen, as_is=columns):
         tally.rows_read += rows
         tally.counts.update(dropped)
         yield part

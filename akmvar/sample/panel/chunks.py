@@ -11,7 +11,7 @@ from akmvar.errors import InputError
 from akmvar.io import Batch, Source
 from akmvar.sample import reasons
 from akmvar.sample.panel.keys import keys_of, take
-from akmvar.sample.panel.partitions import Partitioned, split
+from akmvar.sample.panel.partitions import Partitioned, collapsed
 from akmvar.sample.rows import Faults, Need, need_label, screened_rows
 
 
@@ -54,10 +54,8 @@ class PanelColumns:
                 np.log(outcomes, out=outcomes)
         return Chunk(batch, outcomes, np.array(numbers[-1]) if self.weights else None)
 
-    def partitioned(
-        self, tally: reasons.Tally, count: int, keep_rows: bool
-    ) -> Iterator[Partitioned]:
-        """Each batch's usable rows, in so many partitions."""
+    def partitioned(self, tally: reasons.Tally, keep_rows: bool) -> Iterator[Partitioned]:
+        """Each batch's usable rows, collapsed."""
 
         def finish(batch: Batch, values: list[Any], usable: np.ndarray) -> Partitioned:
             rows, chunk = np.flatnonzero(usable), self.chunk(batch, values[2])
@@ -65,8 +63,8 @@ class PanelColumns:
                 keys_of(labels if len(rows) == batch.rows else take(labels, rows))
                 for labels in values[:2]
             )
-            found = split((workers, firms), chunk.outcomes, chunk.weights, rows, batch.start, count)
-            return Partitioned(found[0], [found[1]] * keep_rows)
+            found = collapsed((workers, firms), chunk.outcomes, chunk.weights, rows, batch.start)
+            return found if keep_rows else found._replace(places=[])
 
         needs = [
             need_label(self.worker, "worker"),

@@ -1,18 +1,19 @@
 """The sample as the estimators see it: one entry for each match."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, TypeVar
 
 import numpy as np
 import pyarrow as pa
 
 from akmvar.io import Batch
-from akmvar.runtime import parallel
 from akmvar.sample.panel.chunks import Chunk, PanelColumns
-from akmvar.sample.panel.moments import Moments
+from akmvar.sample.panel.moments import Moments, Unpacked
 from akmvar.sample.panel.stages import Stages, continued
+
+_Part = TypeVar("_Part")
 
 
 class Index(Protocol):
@@ -115,21 +116,29 @@ class Panel:
         assert self.row_match is not None
         return self.row_match[batch.start : batch.start + batch.rows] >= 0
 
-    def stream(self, labels: Sequence[str] = (), as_is: Sequence[str] = ()) -> Iterator[Chunk]:
+    def each_chunk(
+        self, work: Callable[[Chunk], _Part], labels: Sequence[str] = (), as_is: Sequence[str] = ()
+    ) -> Iterator[_Part]:
         """Read the source again, with each row's match, outcomes and weight, and these columns.
 
-        It needs a panel that kept its rows.
+        `work` runs on any thread. It needs a panel that kept its rows.
         """
-        index = self.subtracted
-        if index is None:
-            return self._raw_chunks(labels, as_is)
+        origin, index, match = self.origin, self.subtracted, self.row_match
+        assert match is not None
 
-        def subtract(chunk: Chunk) -> Chunk:
-            chunk.index = index(chunk.batch)
-            chunk.outcomes -= chunk.index
-            return chunk
+        def read(batch: Batch) -> _Part:
+            chunk = origin.chunk(batch, [batch.numbers[name] for name in origin.numbers])
+            chunk.match = match[batch.start : batch.start + batch.rows]
+            if index is not None:
+                chunk.index = index(batch)
+                chunk.outcomes -= chunk.index
+            return work(chunk)
 
-        return parallel(subtract, self._raw_chunks(labels, [*as_is, *index.columns]))
+        further = [*as_is, *(index.columns if index else ())]
+        return origin.source.each_batch(read, labels, origin.numbers, further)
+
+    def stream(self, labels: Sequence[str] = (), as_is: Sequence[str] = ()) -> Iterator[Chunk]:
+        return self.each_chunk(lambda chunk: chunk, labels, as_is)
 
     def kept_rows(self, as_is: Sequence[str] = ()) -> Iterator[KeptRows]:
         """`stream`, without the dropped rows."""
@@ -146,15 +155,8 @@ class Panel:
         """The same sample, with `index` subtracted from the outcomes."""
         panel = replace(self, subtracted=index)
         moments = Moments.empty(self.mean.shape[1], self.matches)
-        for chunk in panel.stream():
-            moments.add(chunk.match, chunk.outcomes, chunk.weights)
-        *_, mean, within = moments.select(np.arange(self.matches))
-        return replace(panel, mean=mean, within=within)
-
-    def _raw_chunks(self, labels: Sequence[str], as_is: Sequence[str]) -> Iterator[Chunk]:
-        origin = self.origin
-        assert self.row_match is not None
-        for batch in origin.source.batches(labels, origin.numbers, as_is):
-            chunk = origin.chunk(batch, [batch.numbers[name] for name in origin.numbers])
-            chunk.match = self.row_match[batch.start : batch.start + batch.rows]
-            yield chunk
+        for rows in panel.each_chunk(lambda chunk: (chunk.match, chunk.outcomes, chunk.weights)):
+            moments.add(*rows)
+        found = Unpacked.empty(moments.outcomes, self.matches)
+        moments.unpack(np.arange(self.matches, dtype=np.int32), found)
+        return replace(panel, mean=found.mean, within=found.within)

@@ -1,16 +1,27 @@
 """Sums over each match's rows, in a form that a large mean does not spoil."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from akmvar.runtime import parallel
 from akmvar_solvers.jit import kernel
 from akmvar_solvers.lanes import prefetch
 
 _AHEAD = 16
-_BLOCK = 2**15
 _UNWEIGHTED = np.empty(0)
+
+
+class Unpacked(NamedTuple):
+    """The `Panel` fields of these names."""
+
+    weight: np.ndarray
+    mean: np.ndarray
+    within: np.ndarray
+
+    @classmethod
+    def empty(cls, outcomes: int, matches: int) -> "Unpacked":
+        return cls(*(np.empty((matches, *[outcomes] * axes)) for axes in range(3)))
 
 
 class Moments:
@@ -18,6 +29,7 @@ class Moments:
 
     def __init__(self, table: np.ndarray) -> None:
         self.table = table  # a row for each match, so that a shuffled row costs one cache miss
+        self.outcomes = math.isqrt(table.shape[1] - 2)
 
     @classmethod
     def empty(cls, outcomes: int, matches: int) -> "Moments":
@@ -29,39 +41,48 @@ class Moments:
         update = _update_one if outcomes.shape[1] == 1 else _update
         update(self.table, match, np.ascontiguousarray(outcomes), weights)
 
-    def select(self, matches: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-        """The `Panel` fields count, weight, mean and within, for these matches."""
-        size, length = math.isqrt(self.table.shape[1] - 2), len(matches)
-        count, weight = np.empty(length, np.int32), np.empty(length)
-        mean, within = np.empty((length, size)), np.empty((length, size, size))
+    def absorb(self, match: np.ndarray, leading: np.ndarray, spells: np.ndarray) -> None:
+        """Add the lines of another table to their matches, which hold the `leading` ones."""
+        _absorb(self.table, match, leading, spells, self.outcomes)
 
-        def fill(start: int) -> None:
-            part = slice(start, start + _BLOCK)
-            table = self.table.take(matches[part], axis=0)
-            count[part], weight[part], mean[part] = table[:, 0], table[:, 1], table[:, 2 : 2 + size]
-            within[part] = table[:, 2 + size :].reshape(-1, size, size)
-
-        list(parallel(fill, range(0, length, _BLOCK)))
-        return count, weight, mean, within
-
-    def counts(self, matches: np.ndarray) -> np.ndarray:
-        return self.table[:, 0].astype(np.int32).take(matches)
+    def unpack(self, places: np.ndarray, out: Unpacked) -> None:
+        _unpack(self.table, places, *out)
 
 
 @kernel
-def absorb(table: np.ndarray, g: int, others: np.ndarray, h: int) -> None:
-    """Add the rows behind one line of a table to those behind another (Chan, Golub and LeVeque)."""
-    before, weight = table[g, 1], others[h, 1]
-    size, share = int(np.sqrt(table.shape[1] - 2)), weight / (before + weight)
-    table[g, 0] += others[h, 0]
-    table[g, 1] = before + weight
-    for j in range(size):
-        scaled = before * share * (others[h, 2 + j] - table[g, 2 + j])
-        for k in range(size):
-            cell = 2 + size * (j + 1) + k
-            table[g, cell] += others[h, cell] + scaled * (others[h, 2 + k] - table[g, 2 + k])
-    for j in range(size):
-        table[g, 2 + j] += share * (others[h, 2 + j] - table[g, 2 + j])
+def _unpack(
+    table: np.ndarray, places: np.ndarray, weight: np.ndarray, mean: np.ndarray, within: np.ndarray
+) -> None:
+    size = mean.shape[1]
+    for g in range(len(table)):
+        at = np.uint64(places[g])
+        weight[at] = table[g, 1]
+        for j in range(size):
+            mean[at, j] = table[g, 2 + j]
+            for k in range(size):
+                within[at, j, k] = table[g, np.uint64(2 + size * (j + 1) + k)]
+
+
+@kernel
+def _absorb(
+    table: np.ndarray, match: np.ndarray, leading: np.ndarray, others: np.ndarray, size: int
+) -> None:
+    """By the update of Chan, Golub and LeVeque."""
+    for h in range(len(match)):
+        g = np.uint64(match[h])
+        if leading[g] == h:
+            continue
+        before, weight = table[g, 1], others[h, 1]
+        share = weight / (before + weight)
+        table[g, 0] += others[h, 0]
+        table[g, 1] = before + weight
+        for j in range(size):
+            scaled = before * share * (others[h, 2 + j] - table[g, 2 + j])
+            for k in range(size):
+                cell = np.uint64(2 + size * (j + 1) + k)
+                table[g, cell] += others[h, cell] + scaled * (others[h, 2 + k] - table[g, 2 + k])
+        for j in range(size):
+            table[g, 2 + j] += share * (others[h, 2 + j] - table[g, 2 + j])
 
 
 @kernel

@@ -9,21 +9,20 @@ import numpy as np
 
 from akmvar.errors import InputError
 from akmvar.io import Source
-from akmvar.runtime import current_run, parallel, release_memory, require_memory, stage
+from akmvar.runtime import current_run, each, release_memory, require_memory, stage
 from akmvar.runtime.cluster import Cluster
 from akmvar.sample.panel.chunks import PanelColumns
 from akmvar.sample.panel.collapsed import Panel
 from akmvar.sample.panel.matches import ordered, run_offsets
-from akmvar.sample.panel.moments import Moments
+from akmvar.sample.panel.moments import Moments, Unpacked
 from akmvar.sample.panel.partitions import (
-    ROW,
     Partitioned,
     RowGroups,
     combined,
     joined,
     merged,
-    partitions_for,
     placed,
+    ranges,
 )
 from akmvar.sample.panel.selection import leave_out_set
 from akmvar.sample.panel.stages import MatchSums, stages_of
@@ -35,6 +34,7 @@ if TYPE_CHECKING:
 
 _BYTES_PER_MATCH = 80  # the least that is still to come, for matches to be merged and sorted
 _FEWEST_UNMERGED = 2**22  # spells
+_RANGES_ON_A_CLUSTER = 64
 
 
 def read_panel(
@@ -64,13 +64,13 @@ def read_panel(
     if rows.worker == rows.firm:
         raise InputError(f"The worker and the firm are the same column, '{rows.worker}'.")
     keep_rows, tally = keep_rows or weights is not None, Tally()
-    count, cluster = partitions_for(source.rows), current_run().cluster
+    cluster = current_run().cluster
     source.prepare([rows.worker, rows.firm, *rows.numbers])
     sections = source.sections() if cluster and source.portable_paths else []
     if cluster and len(sections) > 1 and cluster.sees(source.paths):
-        matches = _shuffled(cluster, rows, sections, tally, count, keep_rows)
+        matches = _shuffled(cluster, rows, sections, tally, keep_rows)
     else:
-        matches = _collapsed(rows, tally, count, keep_rows)
+        matches = _collapsed(rows, tally, keep_rows)
     tally.require_rows()
     with stage("Finding the leave-out connected set"):
         panel = _select(rows, matches, tally)
@@ -79,11 +79,11 @@ def read_panel(
     return panel
 
 
-def _collapsed(rows: PanelColumns, tally: Tally, count: int, keep_rows: bool) -> Partitioned:
+def _collapsed(rows: PanelColumns, tally: Tally, keep_rows: bool) -> Partitioned:
     """Spells are merged whenever they have doubled, so that memory follows the matches."""
     parts, spells, room, seen = [], 0, _FEWEST_UNMERGED, 0
     with stage("Reading rows", rows.source.rows) as advance:
-        for part in rows.partitioned(tally, count, keep_rows):
+        for part in rows.partitioned(tally, keep_rows):
             parts.append(part)
             if (spells := spells + part.spells) > room:
                 parts = [combined(parts)]
@@ -91,39 +91,33 @@ def _collapsed(rows: PanelColumns, tally: Tally, count: int, keep_rows: bool) ->
                 room = spells + max(spells, _FEWEST_UNMERGED)
             advance(tally.rows_read - seen)
             seen = tally.rows_read
-    return combined(parts) if parts else Partitioned([], [])
+    return combined(parts)
 
 
 def _shuffled(
-    cluster: Cluster,
-    rows: PanelColumns,
-    sections: list[Source],
-    tally: Tally,
-    count: int,
-    keep_rows: bool,
+    cluster: Cluster, rows: PanelColumns, sections: list[Source], tally: Tally, keep_rows: bool
 ) -> Partitioned:
-    """The same, with each section read, and each partition merged, by any of Dask's workers."""
-    read = partial(_read_section, count=count, keep_rows=keep_rows)
+    """The same, with each section read, and each range merged, by any of Dask's workers."""
+    read = partial(_read_section, keep_rows=keep_rows)
     with stage("Reading rows on the cluster"):
-        parts, results = cluster.shuffle(
-            read, merged, [replace(rows, source=s) for s in sections], count
-        )
-    sizes, places, tallies, findings = zip(*parts, strict=True)
+        pieces, notes = cluster.kept(read, [replace(rows, source=own) for own in sections])
+        outlines, places, tallies, findings = zip(*notes, strict=True)
+        filled = [piece for piece, own in zip(pieces, outlines, strict=True) if own]
+        plan = ranges([own[0] for own in outlines if own], _RANGES_ON_A_CLUSTER) if filled else []
+        orders = [(own.bounds, [filled[piece] for piece in own.pieces]) for own in plan]
+        results = cluster.shuffle(RowGroups.within, merged, orders)
     for own, found in zip(tallies, findings, strict=True):
         tally.rows_read += own.rows_read
         tally.counts.update(own.counts)
         rows.source.learn(found)
-    return placed(sizes, places, results)
+    return placed([len(own) for own in outlines], places, plan, results)
 
 
-def _read_section(rows: PanelColumns, count: int, keep_rows: bool) -> tuple[list[RowGroups], tuple]:
-    partitions, places = _collapsed(rows, tally := Tally(), count, keep_rows)
-    return partitions, (
-        [len(own.keys) for own in partitions],
-        places,
-        tally,
-        rows.source.findings(),
-    )
+def _read_section(rows: PanelColumns, keep_rows: bool) -> tuple[RowGroups | None, tuple]:
+    """Its matches, if it has any, and what the run must know of it."""
+    partitions, places = _collapsed(rows, tally := Tally(), keep_rows)
+    piece = joined(partitions) if partitions else None
+    return piece, ([piece.outline] if piece else [], places, tally, rows.source.findings())
 
 
 def _check_memory(matches: int, rows: int) -> None:
@@ -136,51 +130,53 @@ def _check_memory(matches: int, rows: int) -> None:
 
 def _select(rows: PanelColumns, matches: Partitioned, tally: Tally) -> Panel:
     """It empties `matches`, whose memory is needed."""
-    spells = joined(matches.partitions)
+    worker, firm, count, seen_at, mover_matches, firm_rows, positions = ordered(matches.partitions)
+    tables = [Moments(own.moments) for own in matches.partitions]
     matches.partitions.clear()
-    order, worker, firm, mover_matches, firm_numbers = ordered(spells)
-    moments, seen_at = Moments(spells.moments), spells.marks[:, ROW].astype(np.uint32)
-    del spells
-    keep, connected = leave_out_set(worker, firm, moments.counts(order), mover_matches, tally)
-    lost = np.flatnonzero(~keep)
-    pruned = MatchSums(worker[lost], firm[lost], *moments.select(order[lost]))
+    keep, connected = leave_out_set(worker, firm, count, mover_matches, tally)
+    lost, size = np.flatnonzero(~keep), int(np.count_nonzero(keep))
+    target = np.cumsum(keep, dtype=np.int32) - np.int32(1)  # the kept matches, and then the others
+    target[lost] = np.arange(size, len(keep))
+    sums = Unpacked.empty(len(rows.outcomes), len(keep))
 
-    order, worker, firm = order[keep], worker[keep], firm[keep]
-    offsets = run_offsets(worker)
-    present = np.zeros(len(firm_numbers), bool)
-    present[firm] = True
-    row_match = _renumber(matches.places, order, len(keep)) if matches.places else None
-    count, weight, mean, within = moments.select(order)
-    del moments
+    def unpack(index: int) -> None:
+        positions[index] = target.take(positions[index])
+        tables[index].unpack(positions[index], sums)
+
+    each(unpack, range(len(tables)))
+    tables.clear()
+    pruned = MatchSums(worker[lost], firm[lost], count[lost], *(own[size:] for own in sums))
+    kept = MatchSums(worker[keep], firm[keep], count[keep], *(own[:size] for own in sums))
+    offsets, present = run_offsets(kept.worker), np.zeros(len(firm_rows), bool)
+    present[kept.firm] = True
     movers = int(np.searchsorted(offsets, np.count_nonzero(keep[:mover_matches])))
-    kept = MatchSums(worker, firm, count, weight, mean, within)
     return Panel(
         worker_offsets=offsets,
         movers=movers,
-        firm=(np.cumsum(present, dtype=np.int32) - np.int32(1))[firm],
+        firm=(np.cumsum(present, dtype=np.int32) - np.int32(1)).take(kept.firm),
         firms=int(present.sum()),
-        count=count,
-        weight=weight,
-        mean=mean,
-        within=within,
-        worker_rows=seen_at.take(order.take(offsets[:-1])),
-        firm_rows=seen_at[firm_numbers[present]],
+        count=kept.rows,
+        weight=kept.weight,
+        mean=kept.mean,
+        within=kept.within,
+        worker_rows=seen_at[keep].take(offsets[:-1]),
+        firm_rows=firm_rows[present],
         dropped=tally.dropped,
         rows_read=tally.rows_read,
         origin=rows,
-        row_match=row_match,
+        row_match=_renumber(matches.places, positions, size) if matches.places else None,
         stages=stages_of(kept, len(offsets) - 1, movers, present, pruned, connected),
     )
 
 
-def _renumber(places: list[np.ndarray], kept: np.ndarray, matches: int) -> np.ndarray:
-    """Each row's position in `kept`, or -1. It empties `places`."""
-    new = np.full(matches + 1, -1, np.int32)  # the last entry serves unusable rows
-    new[kept] = np.arange(len(kept), dtype=np.int32)
+def _renumber(places: list[np.ndarray], positions: list[np.ndarray], kept: int) -> np.ndarray:
+    """Each row's match, or -1 unless it is among the first that are `kept`. It empties `places`."""
+    new = np.concatenate([*positions, [-1]], dtype=np.int32)  # the last entry serves unusable rows
+    new[new >= kept] = -1
     ends = np.cumsum([len(place) for place in places])
     result = np.empty(ends[-1], np.int32)
     pieces = zip(places, np.split(result, ends[:-1]), strict=True)
-    list(parallel(lambda piece: new.take(piece[0], out=piece[1], mode="wrap"), pieces))
+    each(lambda piece: new.take(piece[0], out=piece[1], mode="wrap"), pieces)
     places.clear()
     return result
 

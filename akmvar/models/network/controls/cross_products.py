@@ -101,8 +101,7 @@ def _read(panel: Panel, terms: Covariates, basis: TermMixing, factors: Factors) 
     )
     cursor = sums.row_offsets[:-1].copy()
     with stage("Reading controls", panel.rows_read) as advance:
-        chunks = panel.stream(as_is=[*terms.columns, *factors.columns])
-        for *rows, gram in parallel(prepare, chunks):
+        for *rows, gram in panel.each_chunk(prepare, as_is=[*terms.columns, *factors.columns]):
             _add_rows(*rows, cursor, sums.levels, sums.weights, sums.dense, sums.gram)
             sums.gram[dummies:, dummies:] += gram
             advance(len(rows[0]))

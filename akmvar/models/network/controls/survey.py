@@ -9,7 +9,6 @@ import numpy as np
 from akmvar.formula.terms import Factors
 from akmvar.io import Batch
 from akmvar.models.network.controls.covariates import Covariates
-from akmvar.runtime import parallel
 from akmvar.sample.panel import Panel
 from akmvar_solvers.rank import orthogonalise, rounding_of, triangle_of
 
@@ -52,9 +51,9 @@ def survey(panel: Panel, terms: Covariates, factors: Factors) -> tuple[np.ndarra
         return count, np.where(count == 1, start + row, 0), matrix[rows], errors
 
     total, position, samples = np.zeros(1, np.int64), np.zeros(1, np.int64), []
-    batches = panel.origin.source.batches(as_is=[*terms.columns, *factors.columns])
+    looks = panel.origin.source.each_batch(look, as_is=[*terms.columns, *factors.columns])
     errors = np.empty((0, len(terms.names)))
-    for count, row, sample, own in parallel(look, batches):
+    for count, row, sample, own in looks:
         total, position = total + count, position + row
         samples.append(sample)
         errors = triangle_of(np.vstack([errors, own])) if own.any() else errors
