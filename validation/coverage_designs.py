@@ -116,7 +116,7 @@ class Design:
         mean = np.bincount(self.match, outcome) / self.panel.count
         within = np.bincount(self.match, (outcome - mean[self.match]) ** 2)
         panel = replace(self.panel, mean=mean[:, None], within=within[:, None, None])
-        return NetworkFit.of(panel, self.network)
+        return NetworkFit(panel, self.network)
 
     @cached_property
     def _match_ages(self) -> list[np.ndarray]:

@@ -10,6 +10,7 @@ import click
 
 from akmvar import __version__
 from akmvar.cli.process import exit_code, exit_now, stop_on_signals
+from akmvar.heap import use_one_heap
 
 COMMANDS = ("demo", "decompose", "iv", "test", "twoway", "show", "simulate")
 
@@ -50,6 +51,7 @@ def run(arguments: Sequence[str] | None = None) -> int:
 
 def main() -> NoReturn:
     """The `akmvar` program."""
+    use_one_heap()
     stop_on_signals()
     gc.set_threshold(10_000)  # imports make many objects, and no garbage
     os.environ["OPENBLAS_NUM_THREADS"] = (

@@ -7,6 +7,7 @@ import re
 import sys
 from collections.abc import Callable, Iterable, Mapping
 from functools import partial
+from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -16,10 +17,13 @@ from akmvar.cli import options
 from akmvar.cli.process import echo
 from akmvar.cli.repeats import Command, repeated
 from akmvar.errors import InputError
+from akmvar.heap import fetching_memory, keep_freed_memory
 
 if TYPE_CHECKING:
     from akmvar.report.layout import View
     from akmvar.result import Result
+
+_BYTES_PER_ROW = 45
 
 
 def estimating(*outputs: str) -> Callable[[Callable[..., Result]], click.Command]:
@@ -41,7 +45,6 @@ def estimating(*outputs: str) -> Callable[[Callable[..., Result]], click.Command
         ) -> None:
             from akmvar.io import read
             from akmvar.report.selection import selected
-            from akmvar.runtime.machine import keep_freed_memory
 
             given = {name: value for name, value in keywords.items() if value is not None}
             if "memory" not in given:
@@ -52,6 +55,7 @@ def estimating(*outputs: str) -> Callable[[Callable[..., Result]], click.Command
             paths = {"json": json, "report": report}
             paths |= {name: given.get(name) for name in ("table", *outputs)}
             check_outputs(paths, data.paths, folders=("table", *outputs))
+            _load_kernels(data.rows or 0, given)
             result = with_repeats(function(data, **given))
             deliver(result, json, report, min_count, partial(selected, verbose=verbose))
 
@@ -65,6 +69,15 @@ def estimating(*outputs: str) -> Callable[[Callable[..., Result]], click.Command
         return command
 
     return build
+
+
+def _load_kernels(rows: int, given: Mapping[str, Any]) -> None:
+    """That takes one core, so another may fetch the memory that the run is sure to need."""
+    from akmvar.runtime.machine import usable_cores
+
+    spare = given.get("threads", usable_cores()) > 1 and not {"memory", "scheduler"} & given.keys()
+    with fetching_memory(_BYTES_PER_ROW * rows * spare):
+        import_module("akmvar_solvers.jit").start_runtime()
 
 
 def _check_files(files: tuple[str, ...]) -> None:

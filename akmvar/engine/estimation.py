@@ -1,9 +1,10 @@
 """The leave-one-cluster-out estimate X'BY with its standard errors, exact or sketched."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cache, partial
+from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -17,7 +18,7 @@ from akmvar.engine.spectrum import Spectrum, spectra
 from akmvar.engine.variances import Evidence, Variance, finite_freedom, module_of
 from akmvar.engine.variances.smoothed import warn_if_off
 from akmvar.errors import InputError
-from akmvar.runtime import meanwhile, release_memory, warn
+from akmvar.runtime import Later, meanwhile, release_memory, warn
 from akmvar.variance_kinds import KINDS, Cost, main_first
 
 FEWEST_DRAWS, MOST_DRAWS = 32, 2048
@@ -41,9 +42,9 @@ class Correction:
     """The bias of each target's plug-in estimate, and the variances of the corrected ones.
 
     Blocks come first and then standard errors, with more draws whenever those show a need. A kind
-    that does not apply is left out of `variances`. `outside` gives the problem's field of that
-    name, where it depends on the blocks. Where it is to be `diagnosed`, the eigenvalues are found
-    beside the standard errors, whose serial steps leave cores idle.
+    that does not apply is left out of `variances`. `completion` gives the problem's fields that
+    only standard errors need, which may depend on the blocks. Where it is to be `diagnosed`, the
+    eigenvalues are found beside the standard errors, whose serial steps leave cores idle.
     """
 
     def __init__(
@@ -51,26 +52,29 @@ class Correction:
         operators: Operators,
         problem: Problem,
         plan: Plan,
-        outside: Callable[[Blocks], np.ndarray] | None = None,
+        completion: Callable[[Blocks], Mapping[str, Any]] | None = None,
         diagnosed: bool = False,
     ) -> None:
-        self.operators, self.problem, self.plan, self._outside = operators, problem, plan, outside
+        self.operators, self.problem, self.plan = operators, problem, plan
+        self._completion = completion
         self.variances: dict[str, Variance] = {}
         self.evidence: Evidence
         self._exact = plan.is_exact(operators.layout)
         self._sketch: Sketch | FactoredSketch | None = None
         plan.check_cost(operators.layout, len(problem.with_se().targets))
-        if self._exact or plan.exact_blocks:
-            self._adopt(exact_blocks(operators))
-        else:
+        sketched = not (self._exact or plan.exact_blocks)
+        forms = sorted({target.form for target in problem.targets if target.with_se})
+        job = partial(_spectra_by_form, operators, forms, None if self._exact else plan.seed)
+        if sketched:
             release_memory()
             self._sketch = sketch_of(operators, problem, plan)
-            self._adopt(self._sketch.extend(plan.draws or FEWEST_DRAWS))
-        forms = sorted({target.form for target in problem.targets if target.with_se})
-        early = diagnosed and plan.se and self._sketch and operators.layout.rows <= _MOST_OVERLAPPED
-        self.spectra: Callable[[], dict[int, Spectrum]] = (meanwhile if early else cache)(
-            partial(_spectra_by_form, operators, forms, self.evidence.seed)
-        )
+            blocks = self._sketch.extend(plan.draws or FEWEST_DRAWS)
+        else:
+            blocks = exact_blocks(operators)
+        early = diagnosed and plan.se and sketched and operators.layout.rows <= _MOST_OVERLAPPED
+        self.spectra = meanwhile(job) if early else Later(job)
+        self._adopt(blocks)
+        del blocks  # more draws may replace them
         self._compute(Cost.SOLVES)
         while self._draw_more():
             self._compute(Cost.SOLVES)
@@ -116,8 +120,8 @@ class Correction:
         dtype, seed = sketch.dtype if sketch else np.float64, None if self._exact else plan.seed
         ridge = plan.ridge_for(operators.observations)
         problem = self.problem.with_se()
-        if self._outside and plan.se:
-            problem = replace(problem, outside=self._outside(blocks))
+        if self._completion and plan.se:
+            problem = replace(problem, **self._completion(blocks))
         self.evidence = Evidence(operators, problem, blocks, dtype, seed, ridge)
 
     def _compute(self, cost: Cost) -> None:

@@ -38,7 +38,7 @@ class Pools:
         return np.divide(squares, bound, out=np.zeros_like(bound), where=bound > 0)
 
     def _totals(self, values: np.ndarray | None) -> np.ndarray:
-        sums = self._sums(values)
+        sums = self._sizes if values is None else self._sums(values)
         totals = np.full(self._shape, sums.sum(), float)
         for depth in range(1, len(self._shape) + 1):
             finer = tuple(range(depth, len(self._shape)))

@@ -6,6 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from akmvar.runtime import Later
+
 
 def of_targets(values: np.ndarray, columns: np.ndarray) -> np.ndarray:
     """Each target's entry among those of the outcomes, or the only one, which they all share."""
@@ -30,7 +32,7 @@ class Problem:
     """
 
     outcomes: np.ndarray  # (rows, outcomes)
-    residuals: np.ndarray  # M outcomes
+    fit: np.ndarray | Later[np.ndarray]  # their `residuals`, or the job that finds them
     targets: Sequence[Target]
     outside: np.ndarray | None = None  # (forms, rows, outcomes), for symmetric forms
     lengths: np.ndarray | None = None  # (rows,) observations behind each row
@@ -46,8 +48,14 @@ class Problem:
     curvature: float = 0.0  # what each such slope gains for a unit of its row's residual
 
     def __post_init__(self) -> None:
-        for name in ("outcomes", "residuals"):
-            object.__setattr__(self, name, np.ascontiguousarray(getattr(self, name), float))
+        object.__setattr__(self, "outcomes", np.ascontiguousarray(self.outcomes, float))
+        if not isinstance(self.fit, Later):
+            object.__setattr__(self, "fit", np.ascontiguousarray(self.fit, float))
+
+    @property
+    def residuals(self) -> np.ndarray:
+        """M outcomes. A sketch does its solves before it asks for them."""
+        return self.fit() if isinstance(self.fit, Later) else self.fit
 
     @property
     def statistics(self) -> int:

@@ -75,7 +75,7 @@ class Sketch:
                 if name in self._sums:
                     self._sums[name] += values
                 else:
-                    self._sums[name] = values.copy()
+                    self._sums[name] = np.require(values, requirements="W")
             self._batches += 1
         blocks = self._blocks()
         if self.dtype is np.float32 and blocks.least_eigenvalues.min() < LEAST_FLOAT32_BLOCK:

@@ -109,9 +109,8 @@ class StayersNoise:
     @cached_property
     def _donors(self) -> np.ndarray | slice:
         """The movers' matches that stand for the stayers: the group's, if it has enough."""
-        inside = np.flatnonzero(self._movers_mass)
-        some = FEWEST_MATCHES_IN_POOL <= len(inside) < self.spells.moving
-        return inside if some else slice(0, self.spells.moving)
+        some = FEWEST_MATCHES_IN_POOL <= np.count_nonzero(self._movers_mass) < self.spells.moving
+        return np.flatnonzero(self._movers_mass) if some else slice(0, self.spells.moving)
 
     @cached_property
     def _row_weight(self) -> np.ndarray:
@@ -133,8 +132,11 @@ class StayersNoise:
 
     def _like_movers(self, values: np.ndarray) -> np.ndarray:
         """For each stayer, the mean of the donors' values in its pool, for each unit of weight."""
-        ratios = self._pools.ratios(values, self._row_weight[self._donors])
-        return ratios[self._pools.of_member[self.matches]] * self._row_weight[self.matches]
+        pools, own = self._pools, self._pools.of_member[self.matches]
+        if not self.spells.weighted:
+            return pools.ratios(values).take(own)
+        ratios = pools.ratios(values, self._row_weight[self._donors])
+        return ratios.take(own) * self._row_weight[self.matches]
 
     def _own_rows(
         self, pooled: dict[tuple[int, int], np.ndarray]

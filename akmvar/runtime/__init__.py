@@ -10,9 +10,10 @@ from akmvar.runtime.session import (
     warn,
 )
 from akmvar.runtime.tasks import bind_checkpoint, map_tasks
-from akmvar.runtime.threads import ahead, each, meanwhile, parallel, together
+from akmvar.runtime.threads import Later, ahead, each, meanwhile, parallel, together
 
 __all__ = [
+    "Later",
     "ahead",
     "bind_checkpoint",
     "current_run",

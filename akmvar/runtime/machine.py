@@ -1,6 +1,5 @@
 """The cores and memory open to this process, within the limits of a container or of SLURM."""
 
-import ctypes
 import math
 import os
 import sys
@@ -11,8 +10,6 @@ from akmvar.errors import InputError
 
 _MEMBERSHIP = Path("/proc/self/cgroup")
 _CGROUPS = Path("/sys/fs/cgroup")
-_KEEPING = {-8: 1, -3: 2**26, -1: 2**29}  # M_ARENA_MAX, M_MMAP_THRESHOLD and M_TRIM_THRESHOLD
-_WORTH_RELEASING = 2**30  # resident bytes
 
 
 def usable_cores() -> int:
@@ -23,29 +20,6 @@ def usable_cores() -> int:
         if len(quota) == 2:
             bounds.append(math.ceil(quota[0] / quota[1]))
     return max(1, min(bounds))
-
-
-def keep_freed_memory() -> None:
-    """For a whole process. The system clears each page that it hands out, which takes a quarter of
-    a run's time unless glibc keeps freed arrays, in one heap for all threads."""
-    if libc := _glibc():
-        for option, value in _KEEPING.items():
-            libc.mallopt(option, value)
-
-
-def return_freed_memory(capped: bool) -> None:
-    """Arrow's, which nothing else can reuse, and glibc's if the process is `capped` or large."""
-    import psutil
-
-    if pyarrow := sys.modules.get("pyarrow"):
-        pyarrow.default_memory_pool().release_unused()
-    if (libc := _glibc()) and (capped or psutil.Process().memory_info().rss > _WORTH_RELEASING):
-        libc.malloc_trim(0)
-
-
-def _glibc() -> ctypes.CDLL | None:
-    libc = ctypes.CDLL(None) if sys.platform == "linux" else None
-    return libc if hasattr(libc, "malloc_trim") else None
 
 
 def free_memory() -> tuple[float, str]:

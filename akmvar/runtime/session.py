@@ -10,10 +10,11 @@ from typing import Any, TypeVar
 
 from akmvar.cautions import Caution
 from akmvar.errors import ConvergenceError, InputError, MemoryShortage
+from akmvar.heap import return_freed_memory
 from akmvar.runtime.checkpoint import Checkpoint
 from akmvar.runtime.cluster import Cluster
 from akmvar.runtime.libraries import LIBRARIES
-from akmvar.runtime.machine import free_memory, return_freed_memory, size_in_words, usable_cores
+from akmvar.runtime.machine import free_memory, size_in_words, usable_cores
 from akmvar.runtime.paging import Pager
 from akmvar.runtime.progress import Display
 from akmvar_solvers.errors import SolverError

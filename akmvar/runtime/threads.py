@@ -1,12 +1,14 @@
 """Work on this machine's threads, in an order that their number does not change."""
 
+import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
-from functools import cache
+from functools import partial
 from itertools import islice
-from typing import Any, TypeVar
+from operator import getitem
+from typing import Any, Generic, TypeVar
 
 from akmvar.runtime.libraries import LIBRARIES
 from akmvar.runtime.session import as_task, current_run
@@ -43,15 +45,37 @@ def each(function: Callable[[Item], Value], items: Iterable[Item]) -> list[Value
     return list(parallel(function, items))
 
 
-def meanwhile(job: Callable[[], Value]) -> Callable[[], Value]:
-    """A function that gives the job's result. With threads to spare, the job starts now, and so
-    takes up the cores that serial steps leave idle."""
-    if current_run().threads == 1:
-        return cache(job)
-    pool = ThreadPoolExecutor(1)
-    started = pool.submit(as_task(job, current_run().threads - 1))
-    pool.shutdown(wait=False)
-    return started.result
+class Later(Generic[Value]):
+    """A function that gives a job's result. The job runs once, for the first thread that asks."""
+
+    def __init__(self, job: Callable[[], Value]) -> None:
+        self._job: Callable[[], Value] | None = job
+        self._lock = threading.Lock()
+        self._outcome: Future[Value] = Future()
+
+    def __call__(self) -> Value:
+        with self._lock:
+            if self._job is not None:
+                try:
+                    self._outcome.set_result(self._job())
+                except Exception as error:
+                    self._outcome.set_exception(error)
+                self._job = None
+        return self._outcome.result()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Later, (partial(getitem, [self()], 0),)
+
+
+def meanwhile(job: Callable[[], Value]) -> Later[Value]:
+    """With threads to spare, the job starts now, and so takes up the cores that serial steps
+    leave idle."""
+    later, threads = Later(job), current_run().threads
+    if threads > 1:
+        pool = ThreadPoolExecutor(1)
+        pool.submit(as_task(later, threads - 1))
+        pool.shutdown(wait=False)
+    return later
 
 
 def ahead(items: Iterator[Item]) -> Iterator[Item]:

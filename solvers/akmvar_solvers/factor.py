@@ -8,7 +8,7 @@ import numpy as np
 from akmvar_solvers.graph import Graph
 from akmvar_solvers.indexing import ahead, entries
 from akmvar_solvers.jit import kernel
-from akmvar_solvers.lanes import accumulate, first_lanes, load, prefetch, store
+from akmvar_solvers.lanes import accumulate, first_lanes, is_line, load, prefetch, store
 
 _AHEAD = 24  # entries
 
@@ -86,7 +86,8 @@ def _forward(
     for node in range(len(values)):
         own = load(values, (node, at))
         for entry in entries(starts, node):
-            prefetch(values, ahead(later, entry, _AHEAD))
+            if is_line(at):
+                prefetch(values, ahead(later, entry, _AHEAD))
             accumulate(values, (later[entry], at), shares[entry] * own)
         store(values, (node, at), own * inverse_pivots[node])
         accumulate(size, (at,), own * own * inverse_pivots[node])
@@ -99,6 +100,7 @@ def _backward(
     for node in range(len(values) - 1, -1, -1):
         own = load(values, (node, at))
         for entry in entries(starts, node):
-            prefetch(values, np.int64(later[max(entry, np.uint64(_AHEAD)) - np.uint64(_AHEAD)]))
+            if is_line(at):
+                prefetch(values, np.int64(later[max(entry, np.uint64(_AHEAD)) - np.uint64(_AHEAD)]))
             own += shares[entry] * load(values, (later[entry], at))
         store(values, (node, at), own)

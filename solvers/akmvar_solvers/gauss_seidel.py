@@ -19,6 +19,7 @@ from akmvar_solvers.lanes import (
     aligned_empty,
     aligned_zeros,
     first_lanes,
+    is_line,
     load,
     prefetch,
     store,
@@ -105,7 +106,8 @@ def _backward(
         node = len(values) - 1 - turn
         own = load(values, (node, at))
         for edge in entries(starts, turn):
-            prefetch(swept, ahead(neighbours, edge, _AHEAD))
+            if is_line(at):
+                prefetch(swept, ahead(neighbours, edge, _AHEAD))
             own += shares[edge] * load(swept, (neighbours[edge], at))
         store(swept, (node, at), own)
 
@@ -127,7 +129,8 @@ def _forward(
         value, before = load(values, (node, at)), load(swept, (node, at))
         own = value - before
         for edge in entries(starts, node):
-            prefetch(swept, ahead(neighbours, edge, _AHEAD))
+            if is_line(at):
+                prefetch(swept, ahead(neighbours, edge, _AHEAD))
             own += shares[edge] * load(swept, (neighbours[edge], at))
         store(swept, (node, at), own)
         flow = degrees[node] * (before + own)

@@ -9,7 +9,7 @@ import numpy as np
 
 from akmvar_solvers.indexing import ahead, entries
 from akmvar_solvers.jit import kernel
-from akmvar_solvers.lanes import accumulate, first_lanes, load, prefetch, store
+from akmvar_solvers.lanes import accumulate, first_lanes, is_line, load, prefetch, store
 
 if TYPE_CHECKING:
     from scipy import sparse
@@ -118,7 +118,8 @@ def _multiply(
         own = load(values, (node, at))
         flow = 0 * own
         for edge in entries(starts, node):
-            prefetch(values, ahead(neighbours, edge, _AHEAD))
+            if is_line(at):
+                prefetch(values, ahead(neighbours, edge, _AHEAD))
             # Differences first: they stay accurate in float32 where levels are large.
             flow += weights[edge] * (own - load(values, (neighbours[edge], at)))
         store(product, (node, at), flow)

@@ -10,6 +10,8 @@ from typing import Any
 
 import numba
 import numba.extending
+import numpy as np
+from numba.core.registry import cpu_target
 from numba.core.runtime import rtsys
 from numba.core.serialize import dumps
 
@@ -73,6 +75,12 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
     """A small function for use inside kernels, which is compiled and kept as part of each."""
     return numba.njit(inline="always", **_OPTIONS)(function)
+
+
+def start_runtime() -> None:
+    """What the first kernel would wait for."""
+    rtsys.initialize(cpu_target.target_context)
+    numba.typeof(np.empty(0))
 
 
 def _load(load: Callable[[Any, Any], Any], signature: Any, context: Any) -> Any:

@@ -152,6 +152,12 @@ def accumulate(typing: Any, array: Any, index: Any, lanes: Any) -> Any:
 
 
 @intrinsic
+def is_line(typing: Any, column: Any) -> Any:
+    """Whether the index names a whole line. A single column is quicker with no prefetch."""
+    return types.boolean(column), lambda *_: cgutils.bool_t(column != types.int16)
+
+
+@intrinsic
 def zeros(typing: Any, array: Any) -> Any:
     """A cache line of zeros of the array's dtype."""
     lanes = _line_of(array)

@@ -114,9 +114,12 @@ class LaplacianSolver:
             (np.ascontiguousarray(rhs), 1) if alone else (padded(rhs), lane_count(rhs.dtype))
         )
         tolerance = self._caution * (tolerance or TOLERANCES[rhs.dtype.name])
-        solution = aligned_empty(wide.shape, wide.dtype)
-        for column in range(0, wide.shape[1], lanes):
-            self._solve_line(wide, column, solution, tolerance)
+        lines = [self._solved(wide, at, tolerance) for at in range(0, wide.shape[1], lanes)]
+        solution = (
+            lines[0]
+            if len(lines) == 1
+            else np.concatenate(lines, 1, aligned_empty(wide.shape, wide.dtype))
+        )
         return solution if wide.shape == rhs.shape else solution[:, : rhs.shape[1]]
 
     @property
@@ -128,29 +131,29 @@ class LaplacianSolver:
         """The method, and the worst of the solves that this process has made."""
         return {"name": self.name, **dict(sorted(self._statistics.items()))}
 
-    def _solve_line(
-        self, rhs: np.ndarray, column: int, solution: np.ndarray, tolerance: float
-    ) -> None:
+    def _solved(self, rhs: np.ndarray, column: int, tolerance: float) -> np.ndarray:
+        """One line of columns, from this one on."""
         dtype, lanes, at = rhs.dtype, min(lane_count(rhs.dtype), rhs.shape[1]), first_lanes(rhs)
-        line = aligned_empty((len(rhs), lanes), dtype)
-        _gather(rhs, column or at, self._order, np.ones(lanes, dtype), line, at, at)
-        sums = np.zeros((2, lanes))
-        _column_sums(line, sums, at)
+        line, sums = aligned_empty((len(rhs), lanes), dtype), np.zeros((2, lanes))
+        _column_sums(rhs, column or at, sums, at)
         # Powers of two change no digit, and keep a large panel's tiny columns from underflowing.
         scales = np.ldexp(1.0, -np.frexp(sums[1])[1].clip(-100, 100)).astype(dtype)
-        _balance(line, self._shares, sums[0].astype(dtype), scales, at)
+        source = sums[0].astype(dtype)  # rounding must not leave one
+        _gather(rhs, column or at, self._order, self._shares, source, scales, line, at)
         outcome = self._system.solve(line, tolerance, _MOST_ITERATIONS)
         if outcome.residual <= tolerance:
             self._record(dtype.name, outcome)
-            _gather(outcome.solution, at, self._rank, 1 / scales, solution, column or at, at)
+            _gather(
+                outcome.solution, at, self._rank, self._shares, 0 * source, 1 / scales, line, at
+            )
         elif dtype == np.float32:
-            columns = slice(column, column + lanes)
-            solution[:, columns] = self.solve(rhs[:, columns].astype(float))
+            line[:] = self.solve(rhs[:, column : column + lanes].astype(float))
         else:
             raise SolverError(
                 f"the {self.name} solver did not converge: its relative residual is "
                 f"{outcome.residual:.1e} after {outcome.iterations} iterations. Try another solver."
             )
+        return line
 
     def _record(self, precision: str, outcome: Outcome) -> None:
         with _statistics_lock:
@@ -177,33 +180,25 @@ def _fills_little(graph: Graph) -> bool:
 @kernel
 def _gather(
     source: np.ndarray,
-    source_column: int,
-    rows: np.ndarray,
-    scales: np.ndarray,
-    target: np.ndarray,
     column: int,
+    rows: np.ndarray,
+    shares: np.ndarray,
+    taken: np.ndarray,
+    scales: np.ndarray,
+    line: np.ndarray,
     at: int,
 ) -> None:
+    """These rows, each less its share of what is `taken`, and then scaled."""
     for row in range(len(rows)):
         prefetch(source, ahead(rows, row, _AHEAD))
-        value = load(source, (rows[row], source_column))
-        store(target, (row, column), value * load(scales, (at,)))
+        value = load(source, (rows[row], column)) - shares[row] * load(taken, (at,))
+        store(line, (row, at), value * load(scales, (at,)))
 
 
 @kernel
-def _column_sums(line: np.ndarray, sums: np.ndarray, at: int) -> None:
+def _column_sums(values: np.ndarray, column: int, sums: np.ndarray, at: int) -> None:
     """Of the values, and of their sizes."""
-    for row in range(len(line)):
-        value = load(line, (row, at))
+    for row in range(len(values)):
+        value = load(values, (row, column))
         accumulate(sums, (0, at), value)
         accumulate(sums, (1, at), value * ((value > 0) - (value < 0)))
-
-
-@kernel
-def _balance(
-    line: np.ndarray, shares: np.ndarray, sums: np.ndarray, scales: np.ndarray, at: int
-) -> None:
-    """Rounding must not leave a net source."""
-    for row in range(len(line)):
-        value = load(line, (row, at)) - shares[row] * load(sums, (at,))
-        store(line, (row, at), value * load(scales, (at,)))

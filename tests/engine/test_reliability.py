@@ -158,7 +158,7 @@ def bottleneck(stayers):
     y = rng.normal(size=len(careers))[worker] + rng.normal(size=16)[firm] / 2
     data = {"worker": worker, "firm": firm, "y": y + rng.normal(size=len(y)) * (1 + firm / 16) / 2}
     sample = read_adjusted(open_source(data), "worker", "firm", ["y"])
-    return NetworkFit.of(sample.panel, sample.network)
+    return NetworkFit(sample.panel, sample.network)
 
 
 def decomposed(clustering, plan):
@@ -177,7 +177,7 @@ def test_components_on_a_bottleneck_equal_dense_algebra(stayers, monkeypatch):
     sides = unit[panel.workers + panel.firm], unit[worker]
     firms, workers = (root * (x - np.average(x, 0, panel.weight)) for x in sides)
     forms = firms.T @ firms, (firms.T @ workers + workers.T @ firms) / 2, workers.T @ workers
-    y, (rest,), rows = (root * fit.means)[:, 0], deflated, np.arange(moving.stop)
+    y, (rest,), rows = (root * fit.means())[:, 0], deflated, np.arange(moving.stop)
     sigma = np.diag(fit_working_model(rest.problem, rest.blocks).root(rows)[0, 0] ** 2)
     widenings = stats.t.ppf(0.975, variance(rest).freedom).reshape(2, 3).T / stats.norm.ppf(0.975)
     added = found.stayers_variance.guesses.diagonal(0, 1, 2).max(axis=0)

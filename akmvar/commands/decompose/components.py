@@ -2,7 +2,8 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -51,19 +52,21 @@ class Components:
         self.question = question = task.clustering.question(moments, x, y)
         operators, problem, stayers = question.operators, question.problem, question.stayers
         check_budget(operators.layout, moments.firms, plan)
-        outside, exact = None, plan.is_exact(operators.layout)
-        if stayers and plan.se:
-            dtype = np.float64 if exact else np.float32
-            outside = meanwhile(partial(stayers.outside, problem.outcomes.shape[1], dtype))
-        if explained is not None:
-            slopes = task.clustering.in_rows(explained()[:, None] * 2 / moments.total)
-            problem = replace(problem, linear=slopes.T, curvature=2 / moments.total)
+        dtype = np.float64 if plan.is_exact(operators.layout) else np.float32
+
+        def completion() -> dict[str, Any]:
+            """What standard errors need of the problem, beyond what the blocks do."""
+            fields: dict[str, Any] = {}
+            if stayers:
+                fields["outside"] = stayers.outside(problem.outcomes.shape[1], dtype)
+            if explained is not None:
+                slopes = task.clustering.in_rows(explained()[:, None] * (2 / moments.total))
+                fields |= {"linear": slopes.T, "curvature": 2 / moments.total}
+            return fields
+
+        fields = meanwhile(completion) if plan.se else dict
         self.correction = Correction(
-            operators,
-            problem,
-            plan,
-            (lambda _: outside()) if outside else None,
-            explained is not None,
+            operators, problem, plan, lambda _: fields(), explained is not None
         )
         # LeaveOutTwoWay divides by n - 1.
         self.scale = moments.total / (moments.total - 1) if task.matlab and moments.total > 1 else 1
@@ -97,7 +100,9 @@ class Components:
     def _records(self, plugged: np.ndarray) -> dict[str, Component]:
         question, correction, scale = self.question, self.correction, self.scale
         reported, blocks = question.problem.reporting, correction.blocks
-        estimates = plugged - self.by_component(reported @ correction.bias) + [0, question.shift, 0]
+        estimates = (
+            plugged - self.by_component(reported @ correction.bias) + [0, question.shift(), 0]
+        )
         imputed = estimates[2]
         if stayers := question.stayers:
             imputed -= stayers.imputed_bias(stayers.imputed(stayers.left_out(blocks)))

@@ -118,8 +118,8 @@ class NetworkGroups:
         """A stayer's match has no residual, and is alone in its cluster, so it needs no probe."""
         fit, network = self._fit, self._fit.network
         outcome, left_out = np.zeros((2, fit.panel.matches))
-        outcome[fit.moving] = fit.means[fit.moving, 0]
-        left_out[fit.moving] = fit.residuals[:, 0] * self._whole.correction.blocks.inverse
+        outcome[fit.moving] = fit.means(fit.moving)[:, 0]
+        left_out[fit.moving] = fit.residuals()[:, 0] * self._whole.correction.blocks.inverse
 
         def effects(means: np.ndarray) -> Parts:
             return _parts(network.solve(network.matches.totals(of_matches=means)))

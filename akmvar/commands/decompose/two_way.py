@@ -67,7 +67,7 @@ def read(job: Job) -> Sample:
             )
         panel = panel.after(attempts[0][0].clustering.fit.panel.stages if attempts else None)
         clustering = _clustering(
-            NetworkFit.of(panel, network), cluster, settings.convention == "matlab"
+            NetworkFit(panel, network), cluster, settings.convention == "matlab"
         )
         attempts[1:] = [(Sample(clustering, controls, groupings, terms), cautions)]
         lost = clustering.lost_rows()

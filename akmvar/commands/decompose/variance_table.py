@@ -110,8 +110,8 @@ def _within_matches(fit: NetworkFit, controls: Controls | None) -> Within:
 
 def explained_means(fit: NetworkFit, controls: Controls | None) -> np.ndarray:
     """Each match's fitted outcome, centred, with its controls."""
-    means = fit.means[:, 0] + (controls.index_mean[:, 0] if controls else 0)
-    means[fit.moving] -= fit.residuals[:, 0]
+    means = fit.means()[:, 0] + (controls.index_mean[:, 0] if controls else 0)
+    means[fit.moving] -= fit.residuals()[:, 0]
     return means
 
 

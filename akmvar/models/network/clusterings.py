@@ -18,7 +18,7 @@ from akmvar.models.network.group_operators import GroupOperators
 from akmvar.models.network.operators import SampleOperators
 from akmvar.models.network.stayers import Stayers
 from akmvar.models.network.worker_operators import WorkerOperators
-from akmvar.runtime import warn
+from akmvar.runtime import Later, meanwhile, warn
 
 _UNSEEN_CAREERS = (
     "With worker clusters, var_worker is not identified, and nor is the standard error of cov: "
@@ -35,7 +35,7 @@ class Question:
     # The target that stands for each component, or None where it is not identified.
     answers: tuple[int | None, ...] = (0, 1, 2)
     stayers: Stayers | None = None
-    shift: float = 0.0  # what cov needs beside its plug-in and its bias
+    shift: Callable[[], float] = float  # what cov needs beside its plug-in and its bias
     # More of cov's bias, with its Monte Carlo variance, where that needs the blocks first.
     late_bias: Callable[[Blocks, Plan], tuple[float, float]] | None = None
     firm_effects: Callable[[Columns], np.ndarray] | None = None  # the transpose of `loadings`
@@ -65,11 +65,15 @@ class SpellClusters(Clustering):
     match: np.ndarray | slice  # of each row
 
     def __init__(
-        self, fit: NetworkFit, careers: Careers, means: np.ndarray, residuals: np.ndarray
+        self,
+        fit: NetworkFit,
+        careers: Careers,
+        means: np.ndarray,
+        residuals: Callable[[], np.ndarray],
     ) -> None:
         super().__init__(fit)
-        self.careers = careers
-        self.outcomes, self.residuals = (careers.root[:, None] * v for v in (means, residuals))
+        self.careers, self.outcomes = careers, careers.root[:, None] * means
+        self.residuals = meanwhile(lambda: careers.root[:, None] * residuals())
 
     def in_rows(self, by_match: np.ndarray) -> np.ndarray:
         return self.careers.root[:, None] * by_match[self.match]
@@ -98,8 +102,8 @@ class ObservationClusters(SpellClusters):
         match, weights, outcomes = match[order], weights[order], outcomes[order]
         offsets = np.append(0, np.cumsum(panel.count, dtype=np.int64))[panel.worker_offsets]
         careers = Careers(offsets, fit.network.matches.firm[match], np.sqrt(weights))
-        fitted = fit.network.matches.fitted(fit.effects)[match]
-        super().__init__(fit, careers, outcomes, outcomes - fitted)
+        fitted = fit.network.matches.fitted
+        super().__init__(fit, careers, outcomes, lambda: outcomes - fitted(fit.effects)[match])
         self.match = match
 
 
@@ -107,7 +111,7 @@ class MatchClusters(SpellClusters):
     """With `matlab`, the corrections centre the outcome as LeaveOutTwoWay does."""
 
     def __init__(self, fit: NetworkFit, matlab: bool = False) -> None:
-        super().__init__(fit, _movers(fit), fit.means[fit.moving], fit.residuals)
+        super().__init__(fit, _movers(fit), fit.means(fit.moving), fit.residuals)
         self.matlab, self.match, self.lengths = matlab, fit.moving, fit.panel.count[fit.moving]
 
     def question(self, moments: Matches, x: int, y: int) -> Question:
@@ -121,7 +125,9 @@ class MatchClusters(SpellClusters):
                 targets=[*problem.targets, *(Target(form, x, extra, False) for form in range(3))],
                 reported=np.eye(6, k=3),
             )
-        stayers = Stayers(self.fit, moments, x, y) if panel.movers < panel.workers else None
+        stayers = (
+            Stayers(self.fit, moments, problem, x, y) if panel.movers < panel.workers else None
+        )
         return replace(question, problem=problem, stayers=stayers)
 
 
@@ -133,10 +139,11 @@ class WorkerClusters(Clustering):
 
     def question(self, moments: Matches, x: int, y: int) -> Question:
         fit, careers = self.fit, _movers(self.fit)
-        means, pairs = fit.means[fit.moving], sorted({(x, y), (y, x)})
+        means, pairs = fit.means(fit.moving), sorted({(x, y), (y, x)})
         paired = means[:, [other for _, other in pairs]]
         operators = WorkerOperators(fit.network, careers, moments, fit.panel.rows, paired)
-        outcomes, residuals = careers.rotate(means), careers.rotate(fit.residuals)
+        outcomes = careers.rotate(means)
+        residuals = meanwhile(lambda: careers.rotate(fit.residuals()))
         marks = means.shape[1]
         targets = [Target(1 + i, own, marks, False) for i, (own, _) in enumerate(pairs)]
         reported = np.zeros((1 + len(pairs),) * 2)
@@ -148,16 +155,20 @@ class WorkerClusters(Clustering):
         if fit.panel.origin.weights is not None:
             weights = fit.network.matches.worker_mass[: careers.workers, 0] / rows
             problem = replace(problem, weights=np.repeat(weights, operators.layout.sizes))
-        # Within a group, though not over the sample, the residuals covary with ψ̂.
-        firms = moments.centred(fit.effects).firms[careers.firm]
-        covaried = firms.T @ (moments.mass[fit.moving, None] * fit.residuals) / moments.total
+
+        def shift() -> float:
+            """Within a group, though not over the sample, the residuals covary with ψ̂."""
+            firms = moments.centred(fit.effects).firms[careers.firm]
+            covaried = firms.T @ (moments.mass[fit.moving, None] * fit.residuals()) / moments.total
+            return (covaried[x, y] + covaried[y, x]) / 2
+
         warn("model.not_identified", _UNSEEN_CAREERS)
         return Question(
             operators,
             _with_column(problem, operators.first_row_marks()),
             operators.loadings,
             answers=(0, 1, None),
-            shift=(covaried[x, y] + covaried[y, x]) / 2,
+            shift=shift,
             firm_effects=operators.firm_effects,
         )
 
@@ -173,5 +184,5 @@ def _with_column(problem: Problem, column: np.ndarray) -> Problem:
     return replace(
         problem,
         outcomes=np.column_stack([problem.outcomes, column]),
-        residuals=np.column_stack([problem.residuals, np.zeros(len(column))]),
+        fit=Later(lambda: np.pad(problem.residuals, ((0, 0), (0, 1)))),
     )

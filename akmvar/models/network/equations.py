@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from akmvar.runtime import each
+from akmvar.runtime import each, meanwhile
 from akmvar.sample.panel import Panel
 from akmvar_solvers.graph import Graph
 from akmvar_solvers.indexing import ahead, entries
@@ -67,18 +67,25 @@ class Matches:
         values -= _mean(values, self.firm_mass)
         return values
 
-    def fitted(self, effects: Effects) -> np.ndarray:
-        """Each match's worker effect plus its firm effect."""
-        return np.repeat(effects.workers, np.diff(self.offsets), axis=0) + effects.firms[self.firm]
+    def fitted(self, effects: Effects, workers: int | None = None) -> np.ndarray:
+        """Each match's worker effect plus its firm effect, or those of the first `workers`."""
+        offsets = self.offsets if workers is None else self.offsets[: workers + 1]
+        values = np.empty((offsets[-1], effects.firms.shape[1]), effects.firms.dtype)
+        _fitted(offsets, self.firm, *map(np.ascontiguousarray, effects), values)
+        return values
 
 
 class Network:
     """A connected panel with its Laplacian on firms, set up for any number of solves."""
 
     def __init__(self, panel: Panel, solver: str = "auto") -> None:
+        self._solver = meanwhile(lambda: LaplacianSolver(firm_graph(panel), solver, each))
         self.matches = Matches(panel.worker_offsets, panel.firm, panel.firms, panel.weight)
         self.movers = panel.movers
-        self.solver = LaplacianSolver(firm_graph(panel), solver, each)
+
+    @property
+    def solver(self) -> LaplacianSolver:
+        return self._solver()
 
     def fit(self, means: np.ndarray) -> Effects:
         """Least squares on columns of match means. The firm effects have a mean of zero."""
@@ -132,3 +139,14 @@ def _totals(
                     prefetch(by_firm, ahead(firm, match, _AHEAD))
                     accumulate(by_firm, (firm[match], at), value)
             store(by_worker, (worker, at), total)
+
+
+@kernel
+def _fitted(
+    offsets: np.ndarray, firm: np.ndarray, workers: np.ndarray, firms: np.ndarray, out: np.ndarray
+) -> None:
+    worker = np.uint64(0)
+    for match in range(len(out)):  # with no loop over a worker's, as it could not be predicted
+        worker += np.uint64(match == offsets[worker + np.uint64(1)])
+        for column in range(out.shape[1]):
+            out[match, column] = workers[worker, column] + firms[firm[match], column]

@@ -1,42 +1,43 @@
 """The least-squares fit that every estimate starts from."""
 
-from dataclasses import dataclass
-from functools import cached_property
-
 import numpy as np
 
 from akmvar.models.network.equations import Effects, Network
-from akmvar.runtime import stage
+from akmvar.runtime import meanwhile
 from akmvar.sample.panel import Panel
 
 
-@dataclass(frozen=True)
 class NetworkFit:
-    """Outcomes are net of controls and of their mean. Firm effects have a mean of zero."""
+    """Outcomes are net of controls and of their mean. Firm effects have a mean of zero.
 
-    panel: Panel
-    network: Network
-    means: np.ndarray  # (matches, outcomes)
-    effects: Effects
+    The effects are solved for meanwhile. What is quick to derive from them is not kept.
+    """
 
-    @classmethod
-    def of(cls, panel: Panel, network: Network) -> "NetworkFit":
-        means = panel.mean - panel.grand_mean
-        with stage("Fitting the effects"):
-            return cls(panel, network, means, network.fit(means))
+    def __init__(self, panel: Panel, network: Network) -> None:
+        self.panel, self.network = panel, network
+        self._effects = meanwhile(lambda: network.fit(panel.mean - panel.grand_mean))
+
+    @property
+    def effects(self) -> Effects:
+        return self._effects()
 
     @property
     def moving(self) -> slice:
         """The movers' matches. The stayers' follow, one each."""
         return slice(0, int(self.panel.worker_offsets[self.panel.movers]))
 
-    @cached_property
+    def means(self, matches: slice = slice(None)) -> np.ndarray:
+        """(matches, outcomes)."""
+        return self.panel.mean[matches] - self.panel.grand_mean
+
     def residuals(self) -> np.ndarray:
         """Of the movers' match means. A stayer's is zero."""
-        return (self.means - self.network.matches.fitted(self.effects))[self.moving].copy()
+        fitted = self.network.matches.fitted(self.effects, self.panel.movers)
+        return np.subtract(self.means(self.moving), fitted, out=fitted)
 
     @property
     def residual_sum(self) -> float:
         """The weighted sum of the rows' squared residuals, for the first outcome."""
-        between = self.panel.weight[self.moving] @ self.residuals[:, 0] ** 2
+        residuals = self.residuals()[:, 0]
+        between = np.einsum("i,i,i", self.panel.weight[self.moving], residuals, residuals)
         return float(between + self.panel.within[:, 0, 0].sum())

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from akmvar.engine.blocks import Blocks
+from akmvar.engine.problem import Problem
 from akmvar.models.network.equations import Effects, Matches
 from akmvar.models.network.fit import NetworkFit
 from akmvar.models.network.forms import half_gradients
@@ -26,12 +27,12 @@ def spells_of(fit: NetworkFit) -> Spells:
 
 
 class Stayers(StayersNoise):
-    def __init__(self, fit: NetworkFit, moments: Matches, x: int, y: int) -> None:
+    def __init__(self, fit: NetworkFit, moments: Matches, movers: Problem, x: int, y: int) -> None:
         super().__init__(spells_of(fit), moments.mass, x, y)
-        self.fit, self.moments = fit, moments
+        self.fit, self.moments, self._movers = fit, moments, movers
 
     def left_out(self, blocks: Blocks) -> LeftOut:
-        return partial(_left_out, self.fit, blocks)
+        return partial(_left_out, self._movers, blocks)
 
     def slopes(self, outcome: np.ndarray | None = None) -> np.ndarray:
         """Of var_firm, cov and var_worker, and of the variance of these centred match means."""
@@ -67,25 +68,20 @@ class Stayers(StayersNoise):
     def outside(self, columns: int, dtype: type) -> np.ndarray:
         """What the stayers' outcomes add to A Y in the movers' rows: (3, rows, columns)."""
         fit, network = self.fit, self.fit.network
-        count = fit.means.shape[1]
-        workers = np.vstack([np.zeros((fit.panel.movers, count)), fit.means[self.matches]])
+        count = fit.panel.mean.shape[1]
+        workers = np.vstack([np.zeros((fit.panel.movers, count)), fit.means(self.matches)])
         sides = half_gradients(self.moments, Effects(workers, np.zeros_like(fit.effects.firms)))[1:]
         outside: np.ndarray = np.zeros((3, fit.moving.stop, columns), dtype)
-        roots, matches = (
-            np.sqrt(fit.panel.weight[fit.moving, None]),
-            np.diff(fit.panel.worker_offsets[: fit.panel.movers + 1]),
-        )
+        roots = np.sqrt(fit.panel.weight[fit.moving, None])
 
         def fill(form: int) -> None:
             response = network.solve(sides[form - 1], dtype)
-            values = np.repeat(response.workers[: len(matches)], matches, axis=0)
-            values += response.firms.take(fit.panel.firm[fit.moving], axis=0)
-            outside[form, :, :count] = roots * values
+            outside[form, :, :count] = roots * network.matches.fitted(response, fit.panel.movers)
 
         list(parallel(fill, (1, 2)))
         return outside
 
 
-def _left_out(fit: NetworkFit, blocks: Blocks, x: int, y: int) -> np.ndarray:
-    level = fit.panel.weight[fit.moving] * fit.means[fit.moving, y]
-    return level * fit.residuals[:, x] * blocks.inverse
+def _left_out(movers: Problem, blocks: Blocks, x: int, y: int) -> np.ndarray:
+    products = movers.outcomes[:, y] * movers.residuals[:, x]
+    return np.multiply(products, blocks.inverse, out=products)

@@ -70,7 +70,7 @@ class BetweenFirms:
         assert firms
         self._found, self._spells, self._firms, self._mass = found, spells, firms, firms.mass
         self._total, self._stayers = firms.mass.sum(), found.question.stayers
-        self._means = self._by_firm(fit.means[:, 0])
+        self._means = self._by_firm(fit.means()[:, 0])
         self._index = self._by_firm(controls.index_mean[:, 0]) if controls else 0 * self._means
         self._diagonal = self._own_weights(spells.root**2, spells.firm)
 
@@ -134,7 +134,7 @@ class BetweenFirms:
         outside: np.ndarray = np.zeros(shape, evidence.dtype)
         scale = spells.root / self._total
         if stayers and evidence.problem.outside is not None:
-            theirs = self._by_firm(np.pad(fit.means[stayers.matches, 0], (fit.moving.stop, 0)))
+            theirs = self._by_firm(np.pad(fit.means(stayers.matches)[:, 0], (fit.moving.stop, 0)))
             outside[:3], outside[3, :, 0] = evidence.problem.outside, scale * theirs[spells.firm]
         outside = np.tensordot(_MIX.astype(outside.dtype), outside, 1)
         outside[_TOTAL, :, 0] += scale * self._index[spells.firm]

@@ -39,7 +39,7 @@ class FittedRows(NamedTuple):
 
         panel, (workers, firms) = fit.panel, fit.effects
         worker = np.repeat(np.arange(panel.workers, dtype=np.int32), np.diff(panel.worker_offsets))
-        residual = np.pad(fit.residuals[:, 0], (0, panel.matches - fit.moving.stop))
+        residual = np.pad(fit.residuals()[:, 0], (0, panel.matches - fit.moving.stop))
         effects = workers[worker, 0], firms[panel.firm, 0]
         return cls(worker, panel.firm, *effects, residual, panel.weight, panel.count, runs)
 

@@ -81,7 +81,9 @@ class PairComponents:
             problem = replace(
                 problem, linear=operators.rotate(slopes).T, curvature=2 / moments.total
             )
-        self.correction = Correction(operators, problem, plan, self._outside, whole)
+        self.correction = Correction(
+            operators, problem, plan, lambda blocks: {"outside": self._outside(blocks)}, whole
+        )
         self.plug_in = np.array(
             [moments.covariance(*pair, model.effects)[0] for pair in pairs.values()]
         )

@@ -1,7 +1,6 @@
 """The sample with its controls subtracted."""
 
 from collections.abc import Sequence
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +11,7 @@ from akmvar.models.network.controls.covariates import Covariates
 from akmvar.models.network.controls.fitted import Controls
 from akmvar.models.network.equations import Network
 from akmvar.options import Names
-from akmvar.runtime import stage, together
+from akmvar.runtime import stage
 from akmvar.sample.panel import Panel, read_panel
 from akmvar.sample.reasons import NO_ABSORBED, NO_CONTROL, SINGLED_OUT
 from akmvar.sample.rows import Need, need_others, need_sets, need_terms
@@ -63,9 +62,8 @@ def read_adjusted(
         panel = read_panel(source, worker, firm, outcomes, log, weights, needs, True).after(stages)
         with stage("Checking controls"):
             covariates = Covariates(terms.among(panel.kept) if panel.dropped else terms, source)
-            (alone, basis), network = together(
-                partial(survey, panel, covariates, factors), partial(Network, panel, solver)
-            )
+            network = Network(panel, solver)
+            alone, basis = survey(panel, covariates, factors)
         if not len(alone):
             break
         excluded, stages = np.union1d(excluded, alone), panel.stages

@@ -103,7 +103,7 @@ class _MatchNoise(NamedTuple):
         slopes = [part.gradients, *([2 * stayers.slopes()[0, :3]] if stayers else [])]
         left_out = np.pad(part.firms.left_out, (0, len(root) - moving)) / root
         return cls(
-            moving, fit.means[:, 0], left_out, 1.0 * fit.panel.count, root * np.hstack(slopes)
+            moving, fit.means()[:, 0], left_out, 1.0 * fit.panel.count, root * np.hstack(slopes)
         )
 
     @property
