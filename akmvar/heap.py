@@ -4,6 +4,7 @@ That takes a quarter of a run's time unless pages are reused. All this is for gl
 """
 
 import ctypes
+import mmap
 import os
 import sys
 import threading
@@ -12,6 +13,7 @@ from contextlib import contextmanager
 
 _TRIM_THRESHOLD, _MMAP_THRESHOLD, _ARENAS = -1, -3, -8  # options of `mallopt`
 _LARGEST_KEPT, _MOST_KEPT = 2**26, 2**29  # bytes of one array, and at the heap's end
+_HUGE_PAGES = 14  # advice to `madvise`
 _STEP = 2**23
 _WORTH_RELEASING = 2**30  # resident bytes
 
@@ -24,9 +26,13 @@ def use_one_heap() -> None:
 
 
 def keep_freed_memory() -> None:
+    """In huge pages, as random access to small ones costs a tenth of a run."""
     if libc := _glibc():
         libc.mallopt(_MMAP_THRESHOLD, _LARGEST_KEPT)
         libc.mallopt(_TRIM_THRESHOLD, _MOST_KEPT)
+        with _blocks(libc, _MOST_KEPT) as blocks:
+            for block in blocks:
+                libc.madvise(block - block % mmap.PAGESIZE, _STEP + mmap.PAGESIZE, _HUGE_PAGES)
 
 
 @contextmanager
@@ -36,19 +42,29 @@ def fetching_memory(size: int) -> Iterator[None]:
     if libc is None:
         yield
         return
-    blocks = [libc.malloc(_STEP) for _ in range(min(size, _MOST_KEPT - _LARGEST_KEPT) // _STEP)]
 
     def fetch() -> None:
         for block in blocks:
-            if block and not done.is_set():
+            if not done.is_set():
                 ctypes.memset(block, 0, _STEP)
 
-    (thread := threading.Thread(target=fetch, daemon=True)).start()
+    with _blocks(libc, size) as blocks:
+        (thread := threading.Thread(target=fetch, daemon=True)).start()
+        try:
+            yield
+        finally:
+            done.set()
+            thread.join()
+
+
+@contextmanager
+def _blocks(libc: ctypes.CDLL, size: int) -> Iterator[list[int]]:
+    """The addresses of the heap's next bytes, as many as it will keep."""
+    count = min(size, _MOST_KEPT - _LARGEST_KEPT) // _STEP
+    blocks = [block for _ in range(count) if (block := libc.malloc(_STEP))]
     try:
-        yield
+        yield blocks
     finally:
-        done.set()
-        thread.join()
         for block in blocks:
             libc.free(block)
 
@@ -74,4 +90,5 @@ def _glibc() -> ctypes.CDLL | None:
         return None
     libc.malloc.restype, libc.malloc.argtypes = ctypes.c_void_p, [ctypes.c_size_t]
     libc.free.argtypes = [ctypes.c_void_p]
+    libc.madvise.argtypes = [ctypes.c_void_p, ctypes.c_size_t, ctypes.c_int]
     return libc

@@ -136,6 +136,65 @@ def store(typing: Any, array: Any, index: Any, lanes: Any) -> Any:
 
 
 @intrinsic
+def load_part(typing: Any, array: Any, index: Any) -> Any:
+    """`load`, with zeros for any lanes beyond the row's end."""
+    if array.layout != "C":
+        return None
+    lanes = _line_of(array)
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        pointer = _pointer(context, builder, signature, args, lanes)
+        whole, mask = _within_row(context, builder, signature, args, lanes)
+        blank = ir.Constant(context.get_value_type(lanes), None)
+        line = cgutils.alloca_once(builder, blank.type)
+        with builder.if_else(whole) as (plain, masked):
+            with plain:
+                builder.store(builder.load(pointer, align=4), line)
+            with masked:
+                operands = [pointer, _INT32(4), mask, blank]
+                builder.store(_masked(builder, "load", lanes, blank.type, operands), line)
+        return builder.load(line)
+
+    return lanes(array, index), build
+
+
+@intrinsic
+def store_part(typing: Any, array: Any, index: Any, lanes: Any) -> Any:
+    """`store`, up to the row's end."""
+    if array.layout != "C" or array.dtype != lanes.dtype:
+        return None
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        pointer = _pointer(context, builder, signature, args, lanes)
+        whole, mask = _within_row(context, builder, signature, args, lanes)
+        with builder.if_else(whole) as (plain, masked):
+            with plain:
+                builder.store(args[2], pointer, align=4)
+            with masked:
+                _masked(builder, "store", lanes, ir.VoidType(), [args[2], pointer, _INT32(4), mask])
+
+    return types.none(array, index, lanes), build
+
+
+def _within_row(context: Any, builder: Any, signature: Any, args: Any, lanes: Lanes) -> Any:
+    """Whether all lanes are, as masks are slow on some processors, and which are."""
+    array_type, index_type = signature.args[:2]
+    array = context.make_array(array_type)(context, builder, args[0])
+    column = builder.extract_value(args[1], len(index_type) - 1)
+    width = builder.extract_value(array.shape, array_type.ndim - 1)
+    room = builder.sub(width, context.cast(builder, column, index_type[-1], types.intp))
+    rooms = _repeat(context, builder, builder.trunc(room, _INT32), Lanes(types.int32, lanes.count))
+    whole = builder.icmp_signed(">=", room, room.type(lanes.count))
+    return whole, builder.icmp_signed("<", _mask(range(lanes.count)), rooms)
+
+
+def _masked(builder: Any, action: str, lanes: Lanes, result: Any, operands: list[Any]) -> Any:
+    name = f"llvm.masked.{action}.v{lanes.count}f{lanes.dtype.bitwidth}.p0"
+    shape = ir.FunctionType(result, [operand.type for operand in operands])
+    return builder.call(cgutils.get_or_insert_function(builder.module, shape, name), operands)
+
+
+@intrinsic
 def accumulate(typing: Any, array: Any, index: Any, lanes: Any) -> Any:
     """Add the lanes to `array[index]` on. The array may be of higher precision."""
     if array.layout != "C" or array.dtype.bitwidth < lanes.dtype.bitwidth:

@@ -15,9 +15,11 @@ from akmvar_solvers.lanes import (
     aligned_empty,
     lane_count,
     load,
-    padded,
+    load_part,
+    padded_width,
     prefetch,
     store,
+    store_part,
     zeros,
 )
 
@@ -26,7 +28,7 @@ _AHEAD = 16  # spells
 
 
 class Careers(NamedTuple):
-    """Workers with two spells or more. Blocks of columns are a whole number of lanes wide."""
+    """Workers with two spells or more. Columns on firms are a whole number of lanes wide."""
 
     offsets: np.ndarray  # (workers + 1,) worker i has spells offsets[i]:offsets[i + 1]
     firm: np.ndarray  # (spells,) uint32
@@ -46,15 +48,21 @@ class Careers(NamedTuple):
         worker = np.repeat(np.arange(self.workers, dtype=np.uint32), np.diff(self.offsets))
         return self._replace(firm=worker)
 
-    def lift(self, by_firm: np.ndarray) -> np.ndarray:
-        """F z, for the weighted firm dummies F."""
-        values = _like(by_firm, len(self.firm))
+    def lift(self, by_firm: np.ndarray, width: int | None = None) -> np.ndarray:
+        """F z, for the weighted firm dummies F, or only its first columns."""
+        values = _like(by_firm[:, :width], len(self.firm))
         _lift(self.firm, self.root, by_firm, values, lane_count(values.dtype))
         return values
 
     def drop(self, values: np.ndarray, by_firm: np.ndarray) -> None:
         """Add F'v to `by_firm`."""
+        assert by_firm.shape[1] == padded_width(values.shape[1], values.dtype)
         _drop(self.firm, self.root, values, by_firm, lane_count(values.dtype))
+
+    def drop_net(self, values: np.ndarray, net: np.ndarray, totals: np.ndarray) -> None:
+        """`drop` the values less their worker effects, and the values too if `totals` has rows."""
+        assert net.shape[1] == totals.shape[1] == padded_width(values.shape[1], values.dtype)
+        _drop_net(*self, values, net, totals, lane_count(values.dtype))
 
     def demean(self, values: np.ndarray) -> np.ndarray:
         """The residuals on worker effects."""
@@ -74,9 +82,7 @@ class Careers(NamedTuple):
         for start in range(0, self.workers, _WORKERS_AT_ONCE):
             part = self.part(slice(start, start + _WORKERS_AT_ONCE))
             spells = means[self.offsets[start] :][: len(part.root)]
-            parts.append(
-                part.contrast(padded(part.root[:, None] * spells))[:, : means.shape[1]].copy()
-            )
+            parts.append(part.contrast(np.multiply(part.root[:, None], spells, order="C")))
         return np.concatenate(parts)
 
     def from_contrasts(self, contrasts: np.ndarray) -> np.ndarray:
@@ -108,7 +114,6 @@ class Careers(NamedTuple):
 
 
 def _like(values: np.ndarray, rows: int) -> np.ndarray:
-    assert values.shape[1] % lane_count(values.dtype) == 0
     return aligned_empty((rows, values.shape[1]), values.dtype)
 
 
@@ -119,7 +124,7 @@ def _lift(
     for at in range(0, values.shape[1], lanes):
         for spell in range(np.uint64(len(firm))):
             prefetch(by_firm, (ahead(firm, spell, _AHEAD), at))
-            store(values, (spell, at), root[spell] * load(by_firm, (firm[spell], at)))
+            store_part(values, (spell, at), root[spell] * load_part(by_firm, (firm[spell], at)))
 
 
 @kernel
@@ -129,7 +134,33 @@ def _drop(
     for at in range(0, values.shape[1], lanes):
         for spell in range(np.uint64(len(firm))):
             prefetch(by_firm, (ahead(firm, spell, _AHEAD), at))
-            accumulate(by_firm, (firm[spell], at), root[spell] * load(values, (spell, at)))
+            accumulate(by_firm, (firm[spell], at), root[spell] * load_part(values, (spell, at)))
+
+
+@kernel
+def _drop_net(
+    offsets: np.ndarray,
+    firm: np.ndarray,
+    root: np.ndarray,
+    values: np.ndarray,
+    net: np.ndarray,
+    totals: np.ndarray,
+    lanes: int,
+) -> None:
+    for at in range(0, values.shape[1], lanes):
+        for worker in range(len(offsets) - 1):
+            mean, weight = zeros(values), 0.0
+            for spell in entries(offsets, worker):
+                prefetch(net, (ahead(firm, spell, _AHEAD), at))
+                value = root[spell] * load_part(values, (spell, at))
+                mean, weight = mean + value, weight + root[spell] * root[spell]
+                if len(totals):
+                    prefetch(totals, (ahead(firm, spell, _AHEAD), at))
+                    accumulate(totals, (firm[spell], at), value)
+            mean *= 1 / weight
+            for spell in entries(offsets, worker):
+                value = load_part(values, (spell, at)) - root[spell] * mean
+                accumulate(net, (firm[spell], at), root[spell] * value)
 
 
 @kernel
@@ -140,11 +171,11 @@ def _demean(
         for worker in range(len(offsets) - 1):
             mean, weight = zeros(values), 0.0
             for spell in entries(offsets, worker):
-                mean += root[spell] * load(values, (spell, at))
+                mean += root[spell] * load_part(values, (spell, at))
                 weight += root[spell] * root[spell]
             mean *= 1 / weight
             for spell in entries(offsets, worker):
-                store(net, (spell, at), load(values, (spell, at)) - root[spell] * mean)
+                store_part(net, (spell, at), load_part(values, (spell, at)) - root[spell] * mean)
 
 
 @kernel
@@ -154,12 +185,15 @@ def _contrast(
     for at in range(0, values.shape[1], lanes):
         for worker in range(len(offsets) - 1):
             first = offsets[worker]
-            earlier, weight = root[first] * load(values, (first, at)), root[first] * root[first]
+            earlier, weight = (
+                root[first] * load_part(values, (first, at)),
+                root[first] * root[first],
+            )
             for spell in range(first + 1, offsets[worker + 1]):
-                value, grown = load(values, (spell, at)), weight + root[spell] * root[spell]
+                value, grown = load_part(values, (spell, at)), weight + root[spell] * root[spell]
                 scale = 1 / np.sqrt(weight * grown)
                 contrast = weight * scale * value - root[spell] * scale * earlier
-                store(contrasts, (spell - worker - 1, at), contrast)
+                store_part(contrasts, (spell - worker - 1, at), contrast)
                 earlier, weight = earlier + root[spell] * value, grown
 
 
@@ -176,10 +210,10 @@ def _from_contrasts(
                 weights[spell] = weight
             for spell in range(offsets[worker + 1] - 1, first, -1):
                 scale = 1 / np.sqrt(weights[spell - 1] * weights[spell])
-                contrast = scale * load(contrasts, (spell - worker - 1, at))
-                store(values, (spell, at), weights[spell - 1] * contrast - root[spell] * later)
+                contrast = scale * load_part(contrasts, (spell - worker - 1, at))
+                store_part(values, (spell, at), weights[spell - 1] * contrast - root[spell] * later)
                 later += root[spell] * contrast
-            store(values, (first, at), -root[first] * later)
+            store_part(values, (first, at), -root[first] * later)
 
 
 @kernel
@@ -206,7 +240,9 @@ def _three_forms(
                 prefetch(variance, coming)
                 prefetch(sorting, coming)
                 own, mass = (firm[spell], at), root[spell] * root[spell]
-                own_effect += root[spell] * load(values, (spell, at)) - mass * load(effects, own)
+                own_effect += root[spell] * load_part(values, (spell, at)) - mass * load(
+                    effects, own
+                )
                 mean_variance += mass * load(variance, own)
                 mean_sorting += mass * load(sorting, own)
                 weight += mass
@@ -218,11 +254,11 @@ def _three_forms(
                 var_firm = scale * (load(variance, own) - mean_variance)
                 with_sum = scale * (load(sorting, own) - mean_sorting + share / 2 * effect)
                 var_sum = scale * share * (effect + own_effect - load(level, (at,)))
-                residual = load(values, (spell, at)) - scale * (effect + own_effect)
-                store(out, (0, spell, at), residual)
-                store(out, (1, spell, at), var_firm)
-                store(out, (2, spell, at), with_sum - var_firm)
-                store(out, (3, spell, at), var_sum - 2 * with_sum + var_firm)
+                residual = load_part(values, (spell, at)) - scale * (effect + own_effect)
+                store_part(out, (0, spell, at), residual)
+                store_part(out, (1, spell, at), var_firm)
+                store_part(out, (2, spell, at), with_sum - var_firm)
+                store_part(out, (3, spell, at), var_sum - 2 * with_sum + var_firm)
 
 
 @kernel

@@ -50,9 +50,13 @@ class NetworkOperators(Operators):
         """Values of spells, net of worker effects, in the engine's rows."""
         return part.demean(spells)
 
-    def _to_spells(self, part: Careers, rows: np.ndarray) -> np.ndarray:
-        """The transpose of `_to_rows`."""
-        return part.demean(rows)
+    def _residuals(self, part: Careers, rows: np.ndarray, effects: np.ndarray) -> np.ndarray:
+        """M v, given v's firm effects."""
+        return part.demean(rows - part.lift(effects, rows.shape[1]))
+
+    def _add_net(self, part: Careers, rows: np.ndarray, by_firm: np.ndarray) -> None:
+        """Add F̃'v."""
+        part.drop_net(rows, by_firm, by_firm[:0])
 
     def _part(self, rows: slice) -> Careers:
         return self.careers.part(self._workers[rows.start])
@@ -63,7 +67,7 @@ class NetworkOperators(Operators):
         if isinstance(columns, UnitColumns):
             chunks = self.layout.chunks_holding(columns.positions)
         for rows in chunks:
-            yield rows, self._part(rows), padded(columns[rows])
+            yield rows, self._part(rows), columns[rows]
 
     def _by_firm(self, columns: Columns) -> np.ndarray:
         width = padded_width(columns.width, columns.dtype)
@@ -73,7 +77,7 @@ class NetworkOperators(Operators):
         """L⁺F̃'v, centred."""
         rhs = self._by_firm(columns)
         for _, part, values in self._chunks(columns):
-            part.drop(self._to_spells(part, values), rhs)
+            self._add_net(part, values, rhs)
         return self.moments.centre_firms(self.network.solver.solve(rhs, tolerance))
 
     def _unit_effects(self, rows: np.ndarray, dtype: type) -> np.ndarray:
@@ -81,9 +85,9 @@ class NetworkOperators(Operators):
         rough = _ROUGH if dtype is np.float32 else None
         return self._firm_effects(UnitColumns(rows, dtype), rough)
 
-    def _spread(self, part: Careers, by_firm: np.ndarray) -> np.ndarray:
+    def _spread(self, part: Careers, by_firm: np.ndarray, width: int | None = None) -> np.ndarray:
         """F̃ z."""
-        return self._to_rows(part, part.lift(by_firm))
+        return self._to_rows(part, part.lift(by_firm, width))
 
     @property
     def rough_tolerance(self) -> float | None:
@@ -112,13 +116,7 @@ class NetworkOperators(Operators):
 
     def residuals(self, columns: Columns) -> Callable[[slice], np.ndarray]:
         effects = self._firm_effects(columns, self._tolerance(columns))
-
-        def read(rows: slice) -> np.ndarray:
-            part = self._part(rows)
-            spells = self._to_spells(part, padded(columns[rows])) - part.lift(effects)
-            return self._to_rows(part, spells)[:, : columns.width]
-
-        return read
+        return lambda rows: self._residuals(self._part(rows), columns[rows], effects)
 
     def firm_effects(self, columns: Columns) -> np.ndarray:
         """ψ̂ of each column."""
@@ -135,8 +133,8 @@ class NetworkOperators(Operators):
     def loadings(self, by_firm: np.ndarray) -> np.ndarray:
         """The rows v for which v'y = a'ψ̂, for each column a. Columns must sum to zero."""
         solved = self.network.solver.solve(padded(by_firm))
-        parts = (self._spread(self._part(rows), solved) for rows in self.layout.chunks)
-        return np.concatenate([part[:, : by_firm.shape[1]] for part in parts])
+        parts = map(self._part, self.layout.chunks)
+        return np.concatenate([self._spread(part, solved, by_firm.shape[1]) for part in parts])
 
 
 class SpellOperators(NetworkOperators):
@@ -163,8 +161,7 @@ class SampleOperators(SpellOperators):
         tolerance = self._tolerance(columns)
         net, totals = self._by_firm(columns), self._by_firm(columns)
         for _, part, values in self._chunks(columns):
-            part.drop(part.demean(values), net)
-            part.drop(values, totals)
+            part.drop_net(values, net, totals)
         level = np.ones(len(totals), totals.dtype) @ totals / total
         totals -= self.moments.firm_mass.astype(totals.dtype) * level
         totals /= 2 * total
@@ -183,9 +180,8 @@ class SampleOperators(SpellOperators):
             )
 
         def products(rows: slice) -> Products:
-            part, values = self._part(rows), padded(columns[rows])
-            m, a = part.three_forms(values, effects, variance, sorting, level, total)
-            m, a = (np.ascontiguousarray(x[..., : columns.width]) for x in (m, a))
+            solves = effects, variance, sorting
+            m, a = self._part(rows).three_forms(columns[rows], *solves, level, total)
             return Products(m, a, a)
 
         return products

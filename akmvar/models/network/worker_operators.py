@@ -42,8 +42,11 @@ class WorkerOperators(NetworkOperators):
     def _to_rows(self, part: Careers, spells: np.ndarray) -> np.ndarray:
         return part.contrast(spells)
 
-    def _to_spells(self, part: Careers, rows: np.ndarray) -> np.ndarray:
-        return part.from_contrasts(rows)
+    def _residuals(self, part: Careers, rows: np.ndarray, effects: np.ndarray) -> np.ndarray:
+        return rows - self._spread(part, effects, rows.shape[1])
+
+    def _add_net(self, part: Careers, rows: np.ndarray, by_firm: np.ndarray) -> None:
+        part.drop(part.from_contrasts(rows), by_firm)
 
     def first_row_marks(self) -> np.ndarray:
         marks = np.zeros(self.layout.rows)
@@ -55,9 +58,9 @@ class WorkerOperators(NetworkOperators):
         variance = self._variance_response(effects, self._tolerance(columns))
 
         def products(rows: slice) -> Products:
-            part, width = self._part(rows), columns.width
-            a = np.ascontiguousarray(self._spread(part, variance)[None, :, :width])
-            return Products(columns[rows] - self._spread(part, effects)[:, :width], a, a)
+            part = self._part(rows)
+            a = self._spread(part, variance, columns.width)[None]
+            return Products(self._residuals(part, columns[rows], effects), a, a)
 
         return products
 
