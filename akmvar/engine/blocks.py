@@ -67,7 +67,7 @@ class Blocks:
             return 1 / self.m
         return block_algebra.inverses(self.layout, self.m)
 
-    @property
+    @cached_property
     def size(self) -> float:
         """About the length of the longest D, as a vector."""
         return float(max(np.einsum("i,i", d, d, dtype=float) for d in self.d)) ** 0.5

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
-from itertools import pairwise
+from itertools import chain, pairwise
 from typing import TypeVar
 
 import numpy as np
@@ -63,15 +63,14 @@ class Layout:
         cells = slice(self.cells[span.start], self.cells[span.stop])
         return Layout(self.offsets[span.start : span.stop + 1] - rows.start), cells
 
-    def stream(self, read: Callable[[slice], Part]) -> Iterator[tuple[slice, Part]]:
-        """Each chunk with what `read` gives for it, read ahead on any spare threads."""
-        return zip(self.chunks, parallel(read, self.chunks), strict=True)
-
-    def each_chunk(self, work: Callable[[slice], Part]) -> list[Part]:
+    def stream(self, work: Callable[[slice], Part]) -> Iterator[Part]:
         """What `work` gives for each chunk, on any threads. It is for results that are small."""
         chunks, step = self.chunks, _CHUNKS_PER_TASK
         tasks = (chunks[start : start + step] for start in range(0, len(chunks), step))
-        return [part for parts in parallel(lambda own: [*map(work, own)], tasks) for part in parts]
+        return chain.from_iterable(parallel(lambda own: [*map(work, own)], tasks))
+
+    def each_chunk(self, work: Callable[[slice], Part]) -> list[Part]:
+        return list(self.stream(work))
 
     def each_stretch(self, work: Callable[[slice], Part]) -> list[Part]:
         """The same for several chunks at once, with fewer calls, where no operator is read."""

@@ -6,11 +6,11 @@ It is 2 Σ_{g≠h} E(y_g'C_gh y_h)², and the sum without the expectation is exa
 import numpy as np
 
 from akmvar.engine.blocks import Blocks
-from akmvar.engine.columns import DenseColumns, signs
+from akmvar.engine.columns import Columns, MadeColumns, signs
 from akmvar.engine.operators import Operators
 from akmvar.engine.streams import Stream
 from akmvar.engine.variances import Evidence
-from akmvar.runtime import map_tasks
+from akmvar.runtime import map_tasks, together
 
 _PROBES_PER_TASK, _PROBED_ROWS, _MOST_TASKS = 8, 2**17, 8
 _CLUSTERS_PER_EXACT_TASK = 64
@@ -41,11 +41,22 @@ def _task(
     else:
         rng = np.random.default_rng([seed, Stream.NULL, batch])
         picks = signs(rng, (layout.clusters, _PROBES_PER_TASK))
-    values = np.repeat(picks, layout.sizes, axis=0) * y[:, None]
-    read_scaled = operators.residuals(DenseColumns(layout.times(d, values).astype(y.dtype)))
-    squares = 0.0
-    for rows, products in layout.stream(operators.multiply(DenseColumns(values))):
-        part, cells = layout.part(rows)
+
+    def signed(column: np.ndarray) -> Columns:
+        def make(rows: slice) -> np.ndarray:
+            own = layout.clusters_in(rows)
+            return np.repeat(picks[own], layout.sizes[own], axis=0) * column[rows, None]
+
+        return MadeColumns(make, picks.shape[1], y.dtype)
+
+    read_scaled, read = together(
+        lambda: operators.residuals(signed(layout.times(d, y).astype(y.dtype))),
+        lambda: operators.multiply(signed(y)),
+    )
+
+    def squares(rows: slice) -> float:
+        products, (part, cells) = read(rows), layout.part(rows)
         own = read_scaled(rows) + part.times(d[cells], products.m, transposed=True)
-        squares += np.sum(part.cluster_sums((products.a[form] - own / 2).T * y[rows]) ** 2)
-    return {"squares": np.array(squares)}
+        return np.sum(part.cluster_sums((products.a[form] - own / 2).T * y[rows]) ** 2)
+
+    return {"squares": np.array(sum(layout.stream(squares)))}

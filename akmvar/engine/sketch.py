@@ -17,7 +17,7 @@ from akmvar.engine.layout import Layout
 from akmvar.engine.operators import Operators
 from akmvar.engine.problem import Problem
 from akmvar.engine.sketch_batch import BatchSums, largest_sketched_block
-from akmvar.engine.sketch_blocks import pool_blocks
+from akmvar.engine.sketch_blocks import in_lanes, pool_blocks
 from akmvar.engine.streams import Stream
 from akmvar.errors import InputError
 from akmvar.runtime import map_tasks
@@ -107,24 +107,21 @@ class Sketch:
 
         def fill(rows: slice) -> None:
             part, cells = layout.part(rows)
-            residual, fitted = (
-                self._sums[name][cells].astype(float) for name in ("residual", "fitted")
-            )
+            residual, fitted = self._sums["residual"][cells], self._sums["fitted"][cells]
             if layout.scalar:
-                inverse[cells] = (1 + (self.draws - 2) / self.draws * fitted / residual) / known[
-                    rows
-                ]
+                odds = np.divide(fitted, residual, dtype=float)
+                inverse[cells] = (1 + (self.draws - 2) / self.draws * odds) / known[rows]
                 m[cells] = 1 / inverse[cells]
-            else:
+            elif len(groups := in_lanes(part.sizes, largest)):
                 given = residual, fitted, known[rows].astype(float), self.draws
-                pool_blocks(part.offsets, largest, *given, m[cells], inverse[cells])
+                pool_blocks(groups, part.offsets, part.cells, *given, m[cells], inverse[cells])
 
         layout.each_stretch(fill)
         return m, inverse
 
 
 def check_scale(outcomes: np.ndarray) -> None:
-    sizes = np.maximum(outcomes.max(axis=0), -outcomes.min(axis=0))
+    sizes = np.array([max(column.max(), -column.min()) for column in outcomes.T])
     if np.any((sizes > _LARGEST_VALUE) | ((sizes < 1 / _LARGEST_VALUE) & (sizes > 0))):
         raise InputError(
             "An outcome is too large or too small for the sketch's single precision. "
@@ -146,6 +143,5 @@ def _batch_task(
     noise = GaussianColumns((recipe.seed, Stream.LEVERAGES, batch), recipe.width, recipe.dtype)
     read = operators.sketch(noise, np.random.default_rng([recipe.seed, Stream.FORMS, batch]))
     sums = BatchSums(operators, problem, recipe.width)
-    for rows, draws in operators.layout.stream(read):
-        sums.add(rows, draws)
-    return sums.arrays()
+    influences = operators.layout.each_chunk(lambda rows: sums.add(rows, read(rows)))
+    return sums.arrays(np.sum(influences, axis=0))

@@ -7,7 +7,7 @@ import numpy as np
 
 from akmvar.engine.operators import Draws, Operators
 from akmvar.engine.problem import Problem
-from akmvar.engine.sketch_blocks import add_blocks
+from akmvar.engine.sketch_blocks import add_blocks, in_lanes
 from akmvar_solvers.jit import kernel
 from akmvar_solvers.lanes import accumulate, load, store, total, zeros
 
@@ -27,31 +27,36 @@ class BatchSums:
         cells, forms = operators.layout.cells[-1], operators.forms
         self.residual, self.fitted = np.zeros((2, cells), np.float32)
         self.a, self.d = np.zeros((2, forms, cells), np.float32)
-        self.influence = np.zeros((len(problem.targets), width))
         self.targets = problem.target_table
-        known = operators.known_forms
+        self.unexplained, known = operators.unexplained, operators.known_forms
         self.known = np.zeros((forms, operators.layout.rows)) if known is None else known
         weights = operators.factor_weights
         self.terms, self.term_weights = np.argwhere(weights).copy(), weights[weights != 0]
 
-    def arrays(self) -> dict[str, np.ndarray]:
-        covariance = np.atleast_2d(np.cov(self.influence)) * self.width
+    def arrays(self, influence: np.ndarray) -> dict[str, np.ndarray]:
+        covariance = np.atleast_2d(np.cov(influence)) * self.width
         sums = {"residual": self.residual, "fitted": self.fitted, "a": self.a, "d": self.d}
         return {**sums, "covariance": covariance}
 
-    def add(self, rows: slice, draws: Draws) -> None:
+    def add(self, rows: slice, draws: Draws) -> np.ndarray:
+        """On any thread. Returns the chunk's part of each draw's influence on each target."""
         layout, problem = self.operators.layout, self.problem
+        influence = np.zeros((len(self.targets), self.width))
         given = (
             *(np.ascontiguousarray(part, np.float32) for part in draws),
-            *(self.operators.unexplained, self.known, self.terms, self.term_weights),
+            *(self.unexplained, self.known, self.terms, self.term_weights),
             *(self.targets, problem.residuals, problem.outcomes),
-            (self.residual, self.fitted, self.a, self.d, self.influence),
+            (self.residual, self.fitted, self.a, self.d, influence),
         )
         if layout.scalar:
-            return _add_rows(rows.start, *given)
-        clusters, largest = layout.clusters_in(rows), largest_sketched_block(self.width)
-        offsets = layout.offsets[clusters.start : clusters.stop + 1]
-        add_blocks(offsets, layout.cells[clusters], largest, *given)
+            _add_rows(rows.start, *given)
+            return influence
+        clusters = layout.clusters_in(rows)
+        groups = in_lanes(layout.sizes[clusters], largest_sketched_block(self.width))
+        if len(groups):
+            offsets = layout.offsets[clusters.start : clusters.stop + 1]
+            add_blocks(groups, offsets, layout.cells[clusters], *given)
+        return influence
 
 
 @kernel

@@ -6,19 +6,19 @@ large one, `crowd.py` approximates those t_g, and a few that are solved for remo
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from akmvar.engine.blocks import Blocks
 from akmvar.engine.columns import UnitColumns
-from akmvar.engine.operators import Operators
+from akmvar.engine.operators import Operators, Products
 from akmvar.engine.problem import Problem
 from akmvar.engine.streams import Stream
 from akmvar.engine.variances import Evidence, Variance, hc3
 from akmvar.engine.variances.l2co import crowd
-from akmvar.engine.variances.l2co.close_pairs import ClosePairs
-from akmvar.engine.variances.l2co.pairs import ORDINARY, PairSums, Recipe, Side
+from akmvar.engine.variances.l2co.close_pairs import Close, ClosePairs
+from akmvar.engine.variances.l2co.pairs import ORDINARY, SKIPPED, PairSums, Recipe, Side
 from akmvar.errors import InputError
 from akmvar.runtime import current_run, map_tasks, warn
 from akmvar.runtime.archive import Arrays
@@ -207,18 +207,38 @@ def _score_task(
     read = operators.multiply(UnitColumns(own_rows, recipe.dtype))
     own = Blocks.from_exact(layout.select(clusters), *layout.own_blocks(clusters, read))
     sums = PairSums(Side.of(own, problem, own_rows), problem.target_table, recipe)
-    everyone = Side.of(blocks, problem, slice(None))
     close = ClosePairs(operators, blocks, own, recipe.ridge)
-    for rows, products in layout.stream(read):
-        span = layout.clusters_in(rows)
-        roles = np.full(span.stop - span.start, ORDINARY)
-        inside = np.arange(*np.searchsorted(clusters, [span.start, span.stop]))
-        roles[clusters[inside] - span.start] = inside
-        close.hold_back(rows, span, roles, products)
-        sums.add(everyone, span.start, roles, products)
+    _add_chunks(sums, close, Side.of(blocks, problem, slice(None)), clusters, read)
     del read  # its solves are no longer needed
     close.finish(sums, problem, recipe.dtype)
     if problem.outside is not None:
         terms = problem.outside_terms(own.solve(problem.residuals[own_rows]), own_rows)
         sums.scores[:] += own.layout.cluster_sums(terms)
     return {"scores": sums.scores, "ridged": sums.ridged}
+
+
+def _add_chunks(
+    sums: PairSums,
+    close: ClosePairs,
+    everyone: Side,
+    clusters: np.ndarray,
+    read: Callable[[slice], Products],
+) -> None:
+    """All clusters h, but for those that `close` holds back."""
+    layout = close.blocks.layout
+
+    def far_terms(rows: slice) -> tuple[np.ndarray, np.ndarray, Close | None]:
+        span, products = layout.clusters_in(rows), read(rows)
+        roles = np.full(span.stop - span.start, ORDINARY)
+        inside = np.arange(*np.searchsorted(clusters, [span.start, span.stop]))
+        roles[clusters[inside] - span.start] = inside
+        far = roles.copy()
+        if found := close.find(rows, products):
+            far[found.places] = SKIPPED
+        return sums.terms(everyone, span.start, far, products), roles, found
+
+    for terms, roles, found in layout.stream(far_terms):
+        sums.totals += terms
+        if found:
+            first = layout.clusters_in(found.rows).start
+            sums.add(everyone, first, close.hold_back(found, roles), found.products)

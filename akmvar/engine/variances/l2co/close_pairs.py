@@ -4,6 +4,8 @@ A sketched M_hh is too noisy for the inverse of a pair that is nearly singular. 
 are few, so they are held back from the sum over h until their blocks have been solved for.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from akmvar.engine.blocks import Blocks
@@ -15,6 +17,14 @@ CLOSE = 0.2  # M_gh² / (M_gg M_hh)
 _CLOSE_PER_COLUMN = 16  # in a chain of firms every pair is close, and the ridge steadies them
 
 
+class Close(NamedTuple):
+    rows: slice  # a chunk
+    products: Products
+    places: np.ndarray  # among its clusters
+    column: np.ndarray  # to which each is closest
+    singular: np.ndarray  # whether a pair might be so even when ridged, and so needs no room
+
+
 class ClosePairs:
     def __init__(self, operators: Operators, blocks: Blocks, own: Blocks, ridge: float) -> None:
         self.operators, self.blocks, self.ridge = operators, blocks, ridge
@@ -23,30 +33,37 @@ class ClosePairs:
         self.room = np.full(own.layout.rows, _CLOSE_PER_COLUMN)
         self.held: list[tuple[np.ndarray, ...]] = []
 
-    def hold_back(self, rows: slice, span: slice, roles: np.ndarray, products: Products) -> None:
-        """Mark the close clusters of this chunk as skipped, and keep their rows."""
+    def find(self, rows: slice, products: Products) -> Close | None:
+        """Those of a chunk, on any thread."""
         if self.blocks.exact:
-            return
+            return None
         layout, squares = self.operators.layout, np.square(products.m)
-        coupling = squares @ self.scales.astype(squares.dtype)
+        span, coupling = layout.clusters_in(rows), squares @ self.scales.astype(squares.dtype)
         starts = layout.offsets[span] - rows.start
         if not layout.scalar:
             coupling = np.add.reduceat(coupling, starts)
         least = self.blocks.least_eigenvalues[span]
         close = np.flatnonzero(coupling > CLOSE * least)
         if not close.size:
-            return
+            return None
         column = np.argmax(squares[starts[close]] * self.scales, axis=1)
+        return Close(rows, products, close, column, coupling[close] > least[close] + self.ridge / 2)
+
+    def hold_back(self, close: Close, roles: np.ndarray) -> np.ndarray:
+        """Keep the rows of as many as there is room for. Returns the roles that leave the rest."""
+        layout, column = self.operators.layout, close.column
         turn = np.cumsum(column[:, None] == np.arange(len(self.room)), axis=0)
-        keep = turn[np.arange(len(close)), column] <= self.room[column]
+        held = close.places[
+            (turn[np.arange(len(column)), column] <= self.room[column]) | close.singular
+        ]
         self.room -= turn[-1]
-        # Whatever the room, no pair may stay singular once it is ridged.
-        close = close[keep | (coupling[close] > least[close] + self.ridge / 2)]
-        if close.size:
-            local = layout.rows_of(close + span.start) - rows.start
-            kept = (part[..., local, :] for part in products)
-            self.held.append((close + span.start, roles[close], *kept))
-            roles[close] = SKIPPED
+        if held.size:
+            clusters = held + layout.clusters_in(close.rows).start
+            local = layout.rows_of(clusters) - close.rows.start
+            self.held.append((clusters, roles[held], *(p[..., local, :] for p in close.products)))
+        rest = np.full(len(roles), SKIPPED)
+        rest[close.places], rest[held] = roles[close.places], SKIPPED
+        return rest
 
     def finish(self, sums: PairSums, problem: Problem, dtype: type) -> None:
         if not self.held:

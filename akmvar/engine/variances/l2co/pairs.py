@@ -13,7 +13,16 @@ from akmvar.engine.blocks import Blocks
 from akmvar.engine.operators import Products
 from akmvar.engine.problem import Problem
 from akmvar_solvers.jit import kernel
-from akmvar_solvers.lanes import accumulate, lane_count, load, padded, store, total, zeros
+from akmvar_solvers.lanes import (
+    accumulate,
+    lane_count,
+    load,
+    load_part,
+    padded,
+    store,
+    total,
+    zeros,
+)
 
 ORDINARY, SKIPPED = -1, -2  # a cluster's role, where it is not its own position among the g
 
@@ -59,26 +68,30 @@ class PairSums:
             self._lanes = padded(by_lane.astype(recipe.dtype))
             self._lanes[1, count:] = 1  # spare lanes stand for clusters that meet no other
         width = count if self._lanes is None else self._lanes.shape[1]
-        self._scores, self._ridged = np.zeros((len(targets), width)), np.zeros(width)
+        self.totals = np.zeros((len(targets) + 1, width))
 
     @property
     def scores(self) -> np.ndarray:
-        return self._scores[:, : self._count]
+        return self.totals[:-1, : self._count]
 
     @property
     def ridged(self) -> np.ndarray:
-        return self._ridged[: self._count]
+        return self.totals[-1, : self._count]
 
     def add(self, other: Side, first: int, roles: np.ndarray, products: Products) -> None:
         """Add the clusters of `other` from `first` on, given their rows of `own`'s columns."""
-        common = (other, first, roles, self.targets, self.ridge, self._scores, self._ridged)
-        m, a, a_transposed = products
-        wide, lanes = padded(a), lane_count(m.dtype)
-        parts = (padded(m), wide, wide if a_transposed is a else padded(a_transposed))
+        self.totals += self.terms(other, first, roles, products)
+
+    def terms(self, other: Side, first: int, roles: np.ndarray, products: Products) -> np.ndarray:
+        """What they would add to the `totals`, on any thread."""
+        terms, lanes = np.zeros_like(self.totals), lane_count(products.m.dtype)
+        common = (other, first, roles, self.targets, self.ridge, terms[:-1], terms[-1])
+        parts = map(np.ascontiguousarray, products)
         if self._lanes is not None and len(other.m) == len(other.least):
             _add_rows(*common, self._lanes, *parts, lanes)
         else:
             _add_blocks(*common, self.own, *parts, lanes, self.tolerance)
+        return terms
 
 
 @kernel
@@ -103,7 +116,7 @@ def _add_rows(
         for row in range(len(roles)):
             if roles[row] == SKIPPED:
                 continue
-            h, m_gh = first + row, load(m, (row, at))
+            h, m_gh = first + row, load_part(m, (row, at))
             distinct = zeros(m) + 1
             if roles[row] != ORDINARY:
                 distinct = (position - roles[row]) * (position - roles[row]) > 0.5
@@ -118,8 +131,8 @@ def _add_rows(
                 form, x, y = targets[target, 0], targets[target, 1], targets[target, 2]
                 x_out = on_own * load(own, (2 + len(a) + x, at)) - on_other * residuals[h, x]
                 y_out = on_own * load(own, (2 + len(a) + y, at)) - on_other * residuals[h, y]
-                b_hg = load(a, (form, row, at)) - m_gh * load(own, (2 + form, at))
-                b_gh = load(a_transposed, (form, row, at)) - m_gh * d[form, h]
+                b_hg = load_part(a, (form, row, at)) - m_gh * load(own, (2 + form, at))
+                b_gh = load_part(a_transposed, (form, row, at)) - m_gh * d[form, h]
                 score = outcomes[h, x] * b_hg * y_out + outcomes[h, y] * b_gh * x_out
                 accumulate(scores, (target, at), score)
 
@@ -247,7 +260,7 @@ def _add_blocks(
     """Clusters of any size. A pair whose coupling is below `tolerance` needs no factorisation."""
     own_offsets, own_cells, own_d, own_residuals = own.offsets, own.cells, own.d, own.residuals
     offsets, outcomes, count = other.offsets, other.outcomes, own.residuals.shape[1]
-    largest, width = 0, m.shape[1]
+    largest, width = 0, m.shape[1] + -m.shape[1] % lanes
     for g in range(len(own.least)):
         largest = max(largest, own_offsets[g + 1] - own_offsets[g])
     for h in range(first_cluster, first_cluster + len(roles)):
@@ -268,7 +281,7 @@ def _add_blocks(
         for at in range(0, width, lanes):
             square = zeros(m)
             for i in range(size_h):
-                square += load(m, (top + i, at)) * load(m, (top + i, at))
+                square += load_part(m, (top + i, at)) * load_part(m, (top + i, at))
             store(squares, (at,), square)
             coupled += total(square)
         if not coupled and _apart(m, a, a_transposed, first, size_h):  # as judges of two courts are
@@ -286,10 +299,10 @@ def _add_blocks(
             for at in range(0, width, lanes):
                 of_a = of_m = of_b = zeros(m)
                 for i in range(size_h):
-                    x_i, line = outcomes[start + i, x], load(m, (top + i, at))
-                    of_a += x_i * load(a, (form, top + i, at))
+                    x_i, line = outcomes[start + i, x], load_part(m, (top + i, at))
+                    of_a += x_i * load_part(a, (form, top + i, at))
                     of_m += x_i * line
-                    of_b += outcomes[start + i, y] * load(a_transposed, (form, top + i, at))
+                    of_b += outcomes[start + i, y] * load_part(a_transposed, (form, top + i, at))
                     of_b -= scaled[i] * line
                 store(rows_of_b, (target, 0, at), of_a)
                 store(rows_of_b, (target, 1, at), of_m)
@@ -326,7 +339,7 @@ def _add_blocks(
                         for at in range(0, width, lanes):
                             pull = zeros(m)
                             for i in range(size_h):
-                                pull += alone[column, i] * load(m, (top + i, at))
+                                pull += alone[column, i] * load_part(m, (top + i, at))
                             store(pulls, (lifted, column, at), pull)
                 for column in range(count):
                     for i in range(size_g):
