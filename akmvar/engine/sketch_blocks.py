@@ -27,6 +27,15 @@ def _size(offsets: np.ndarray, cluster: int) -> int:
 
 
 @kernel
+def _lines(shape: tuple[int, ...]) -> np.ndarray:
+    """Zeros that start on a cache line."""
+    size = np.prod(np.array(shape))
+    raw = np.zeros(size + _LANES)
+    first = -(np.int64(raw.ctypes.data) // raw.itemsize) % _LANES
+    return raw[first : first + size].reshape(shape)
+
+
+@kernel
 def add_blocks(
     groups: np.ndarray,
     offsets: np.ndarray,
@@ -45,18 +54,18 @@ def add_blocks(
     """For the clusters with these `offsets` and first `cells`, in the groups of `in_lanes`."""
     m_sums, p_sums, a, d, influence = sums
     width, largest = residual.shape[1], _size(offsets, groups[-1, -1])
-    blocks = np.empty((6, largest, largest, _LANES))
-    drawn = np.empty((len(factors) + 3, largest, width, _LANES))
+    blocks = _lines((6, largest, largest, _LANES))
+    drawn = _lines((len(factors) + 3, largest, width, _LANES))
     inverse, p_sum, a_sum, first, second, work = (
         blocks[0], blocks[1], blocks[2], blocks[3], blocks[4], blocks[5],
     )  # fmt: skip
     fitted, left_over, own, formed = drawn[0], drawn[-3], drawn[-2], drawn[-1]
-    lines, vectors = np.empty((3, width, _LANES)), np.empty((6, largest, _LANES))
+    lines, vectors = _lines((3, width, _LANES)), _lines((6, largest, _LANES))
     dots, met, kept = lines[0], lines[1], lines[2]
     u, along, scale, diagonal, x, y = (
         vectors[0], vectors[1], vectors[2], vectors[3], vectors[4], vectors[5],
     )  # fmt: skip
-    pairings, moved = np.empty(_LANES), np.zeros((len(targets), width, _LANES))
+    pairings, moved = np.empty(_LANES), _lines((len(targets), width, _LANES))
     for group in groups:
         k = _size(offsets, group[-1])
         _gather_draws(group, offsets, residual, left_over)
@@ -161,9 +170,9 @@ def pool_blocks(
 ) -> None:
     """From the packed sums M̂ and P̂ over all draws: M_gg, as M̂ whitened by their sum, and M_gg⁻¹."""
     largest = _size(offsets, groups[-1, -1])
-    blocks, shares = np.empty((5, largest, largest, _LANES)), np.empty(_LANES)
+    blocks, shares = _lines((5, largest, largest, _LANES)), np.empty(_LANES)
     own, explained, whole, root, work = blocks[0], blocks[1], blocks[2], blocks[3], blocks[4]
-    known, roots = np.empty((largest, _LANES)), np.empty((largest, _LANES))
+    known, roots = _lines((largest, _LANES)), _lines((largest, _LANES))
     for group in groups:
         k = _size(offsets, group[-1])
         _gather_blocks(group, offsets, cells, residual, own)
