@@ -343,7 +343,7 @@ class _TwoLevel:
         room.fill(0)
         _move(residual, coarse.levels, room, coarse.nodes, self._at)
         # Rounding leaves a net source, which no solution removes and the factor would magnify.
-        room -= np.outer(coarse.shares, room.sum(axis=0, dtype=float)).astype(room.dtype)
+        _remove_source(coarse.shares, room, self._at)
         return coarse.factor.start(room, room) + coarse.jacobi.start(residual, step)
 
     def finish(self, step: np.ndarray) -> None:
@@ -359,6 +359,16 @@ def _move(
 ) -> None:
     for i in range(len(taken)):
         accumulate(target, (given[i], at), load(source, (taken[i], at)))
+
+
+@kernel
+def _remove_source(shares: np.ndarray, room: np.ndarray, at: int) -> None:
+    sums = np.zeros(room.shape[1])
+    for node in range(len(room)):
+        accumulate(sums, (at,), load(room, (node, at)))
+    source = load(sums.astype(room.dtype), (at,))
+    for node in range(len(room)):
+        accumulate(room, (node, at), -shares[node] * source)
 
 
 @kernel

@@ -13,9 +13,9 @@ from akmvar.runtime import parallel
 from akmvar_solvers.dummies import Dummies
 from akmvar_solvers.dummy_equations import DummyEquations, LaterEquations
 from akmvar_solvers.indexing import ahead, entries
-from akmvar_solvers.inverse import FactoredInverse
+from akmvar_solvers.inverse import FactoredInverse, compressed
 from akmvar_solvers.jit import kernel
-from akmvar_solvers.lanes import lane_count, lined, load, prefetch, store
+from akmvar_solvers.lanes import lane_count, lined, load_part, prefetch, store_part, zeros
 from akmvar_solvers.normal import NormalEquations
 
 # Even a sketch needs a tight one: under Jacobi, an error across a bottleneck barely shows.
@@ -91,7 +91,8 @@ class Span:
             own = values.astype(self.precision(values.dtype), copy=False)
             self.columns.add_cross(own, start, out)
         else:
-            _scatter(self._compressed(start, len(values)), values, out)
+            own = np.ascontiguousarray(values, out.dtype)
+            _scatter(self._rows(start, len(values)), own, out, lane_count(out.dtype))
         if self.basis.size:
             out[self.split :] += self.basis[start : start + len(values)].T @ values
 
@@ -117,16 +118,20 @@ class Span:
 
     def fitted(self, coefficients: np.ndarray, rows: slice) -> np.ndarray:
         """W[rows] `coefficients`, in the dtype of the coefficients."""
-        if self.basis.size:
-            basis = self.basis[rows].astype(coefficients.dtype, copy=False)
-            out = basis @ coefficients[self.split :]
-        else:
-            out = np.zeros((rows.stop - rows.start, coefficients.shape[1]), coefficients.dtype)
+        count, dtype = rows.stop - rows.start, coefficients.dtype
         if isinstance(self.columns, Dummies):
+            out = np.zeros((count, coefficients.shape[1]), dtype)
             self.columns.add_product(coefficients, rows.start, out)
         else:
-            matrix, own = self._compressed(rows.start, len(out)), np.ascontiguousarray(coefficients)
-            _gather(matrix, own, out, lane_count(out.dtype))
+            out = np.empty((count, coefficients.shape[1]), dtype)
+            _gather(
+                self._rows(rows.start, count),
+                np.ascontiguousarray(coefficients),
+                out,
+                lane_count(dtype),
+            )
+        if self.basis.size:
+            out += self.basis[rows].astype(dtype, copy=False) @ coefficients[self.split :]
         return out
 
     def coefficients(self, values: np.ndarray, tolerance: float | None = None) -> np.ndarray:
@@ -189,13 +194,13 @@ class Span:
 
         layout.each_chunk(add)
 
-    def _compressed(self, start: int, rows: int) -> tuple:
-        """Some rows of the effects, in the types that the kernels take."""
-        effects = self.effects
-        pointers = effects.indptr[start : start + rows + 1].astype(np.int64)
-        own = slice(pointers[0], pointers[-1])
-        indices = effects.indices[own].astype(np.int32, copy=False)
-        return pointers - pointers[0], indices, effects.data[own]
+    @cached_property
+    def _compressed(self) -> tuple:
+        return compressed(self.effects)
+
+    def _rows(self, start: int, count: int) -> tuple:
+        pointers, indices, weights = self._compressed
+        return pointers[start : start + count + 1], indices, weights
 
 
 def regress_on_each(
@@ -248,31 +253,27 @@ def _from_identity(offsets: np.ndarray, packed: np.ndarray, out: np.ndarray) -> 
 
 
 @kernel
-def _scatter(matrix: tuple, values: np.ndarray, out: np.ndarray) -> None:
+def _scatter(matrix: tuple, values: np.ndarray, out: np.ndarray, lanes: int) -> None:
     pointers, indices, weights = matrix
-    for row in range(len(values)):
-        for p in entries(pointers, row):
-            target, weight = np.uint32(indices[p]), weights[p]
-            for j in range(values.shape[1]):
-                out[target, j] += weight * values[row, j]
+    for at in range(0, values.shape[1], lanes):
+        for row in range(len(values)):
+            value = load_part(values, (row, at))
+            for p in entries(pointers, row):
+                prefetch(out, (ahead(indices, p, _AHEAD), at))
+                place = np.uint32(indices[p]), at
+                store_part(out, place, load_part(out, place) + weights[p] * value)
 
 
 @kernel
 def _gather(matrix: tuple, values: np.ndarray, out: np.ndarray, lanes: int) -> None:
     pointers, indices, weights = matrix
-    whole = values.shape[1] // lanes * lanes
-    for at in range(0, whole, lanes):
+    for at in range(0, values.shape[1], lanes):
         for row in range(len(out)):
-            total = load(out, (row, at))
+            product = zeros(out)
             for p in entries(pointers, row):
                 prefetch(values, (ahead(indices, p, _AHEAD), at))
-                total += weights[p] * load(values, (np.uint32(indices[p]), at))
-            store(out, (row, at), total)
-    for row in range(len(out) if whole < values.shape[1] else 0):
-        for p in entries(pointers, row):
-            source, weight = np.uint32(indices[p]), out.dtype.type(weights[p])
-            for j in range(np.uint64(whole), np.uint64(values.shape[1])):
-                out[row, j] += weight * values[source, j]
+                product += weights[p] * load_part(values, (np.uint32(indices[p]), at))
+            store_part(out, (row, at), product)
 
 
 @kernel
