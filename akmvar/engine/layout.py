@@ -59,6 +59,8 @@ class Layout:
 
     def part(self, rows: slice) -> tuple["Layout", slice]:
         """A chunk's own layout, and its cells in this one."""
+        if self.scalar:
+            return Layout(self.offsets[: rows.stop - rows.start + 1]), rows
         span = self.clusters_in(rows)
         cells = slice(self.cells[span.start], self.cells[span.stop])
         return Layout(self.offsets[span.start : span.stop + 1] - rows.start), cells

@@ -36,7 +36,8 @@ def fit_working_model(problem: Problem, blocks: Blocks) -> WorkingModel:
     """The first target's A_gg sets the pools for all. Outcomes that no target uses get no noise."""
     layout, used = blocks.layout, np.unique(problem.target_table[:, 1:])
     pools, weights = _pools(problem, blocks), problem.weights
-    exposure = layout.sizes if weights is None else layout.cluster_sums(weights)
+    sizes = None if layout.scalar else layout.sizes
+    exposure = sizes if weights is None else layout.cluster_sums(weights)
     pairs, _ = [*combinations_with_replacement(range(len(used)), 2)], blocks.inverse
     sums = np.empty((2, len(pairs), layout.clusters))  # with the outcomes, and with the residuals
 

@@ -31,8 +31,14 @@ def map_tasks(
         if run.cluster is not None:
             yield from run.cluster.map(function, shared, tasks)
         else:
-            threads = max(run.threads // max(len(tasks), 1), 1)  # few tasks share the spare ones
-            yield from parallel(as_task(partial(function, *shared), threads), tasks)
+            # The last tasks, if too few for the threads, share the spare ones.
+            last = len(tasks) % run.threads
+            shares = [1] * (len(tasks) - last) + [run.threads // max(last, 1)] * last
+            jobs = (
+                as_task(partial(function, *shared, t), n)
+                for t, n in zip(tasks, shares, strict=True)
+            )
+            yield from parallel(lambda job: job(), jobs)
 
     if run.checkpoint is None:
         results = compute(tasks)

@@ -33,7 +33,7 @@ if TYPE_CHECKING:
     from akmvar.formula.terms import Factors
 
 _BYTES_PER_MATCH = 80  # the least that is still to come, for matches to be merged and sorted
-_FEWEST_UNMERGED = 2**22  # spells
+_FEWEST_UNMERGED = 2**24  # spells
 _RANGES_ON_A_CLUSTER = 64
 
 
