@@ -21,6 +21,7 @@ from akmvar.engine.problem import Problem, of_targets
 from akmvar.engine.streams import Stream
 from akmvar.engine.working_model import WorkingModel, fit_working_model
 from akmvar.runtime import map_tasks, release_memory, together
+from akmvar_solvers.jit import kernel
 
 _PROBES_PER_TASK, _PROBED_ROWS, _MOST_TASKS = 4, 2**16, 8
 _ROWS_PER_EXACT_TASK = 64
@@ -59,20 +60,15 @@ class _Sandwich:
 
     def along(self, slopes: _Slopes, rows: slice, values: np.ndarray) -> np.ndarray:
         """Each statistic's gradient times values of the outcomes, (outcomes, columns, rows)."""
-        sides = Gradients(*(side[:, None, rows] for side in slopes.targets))
-        further = slopes.further[:, None, rows] * values[self.table[0, 2]]
-        return np.concatenate([self.combined(sides, values), further])
+        targets, further = len(self.table), slopes.further[:, None, rows]
+        out = np.empty((targets + len(further), *values.shape[1:]))
+        self.combine(Gradients(*(side[:, None, rows] for side in slopes.targets)), values, out)
+        np.multiply(further, values[self.table[0, 2]], out=out[targets:])
+        return out
 
-    def combined(self, slopes: Gradients, values: np.ndarray) -> np.ndarray:
-        _, xs, ys = self.table.T
-        if len(values) == 1:
-            return (slopes.on_y + slopes.on_x) * values
-        return np.array(
-            [
-                on_y * values[y] + on_x * values[x]
-                for on_y, on_x, x, y in zip(*slopes, xs, ys, strict=True)
-            ]
-        )
+    def combine(self, slopes: Gradients, values: np.ndarray, out: np.ndarray) -> None:
+        """Either side may have one column, which then serves for all."""
+        _combine(self.table, *(np.ascontiguousarray(x, float) for x in (*slopes, values)), out)
 
     def halves(self, rows: slice, residuals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """⟨z, Mv⟩_g and ⟨ẑ, L(v)⟩_g, each of shape (statistics, columns, clusters)."""
@@ -88,8 +84,9 @@ class _Sandwich:
         size, targets = len(self.table) + len(self.whole.further), len(self.table)
         sums = np.zeros((2, size, size))
         sums[0] = _crossed(*self.halves(rows, response.residuals))
+        whitened = np.empty(response.gradients.on_y.shape)
         for root in self.model.root(rows).swapaxes(0, 1):
-            whitened = self.combined(response.gradients, root[:, None])
+            self.combine(response.gradients, root[:, None], whitened)
             sums[1, :targets, :targets] += _crossed(whitened, whitened) / 2
         return sums
 
@@ -145,7 +142,7 @@ def _named(sums: Iterable[np.ndarray]) -> dict[str, np.ndarray]:
 
 
 def _crossed(left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    return left.reshape(len(left), -1) @ right.reshape(len(right), -1).T
+    return _dots(*(np.ascontiguousarray(side).reshape(len(side), -1) for side in (left, right)))
 
 
 def _probe_task(
@@ -210,3 +207,29 @@ def _exact_task(
                 yield rows, _Response(root * m, Gradients(root[xs] * on_y, root[ys] * on_x))
 
     return _named(starmap(sandwich.sums, responses()))
+
+
+@kernel
+def _combine(
+    table: np.ndarray, on_y: np.ndarray, on_x: np.ndarray, values: np.ndarray, out: np.ndarray
+) -> None:
+    for t in range(len(table)):
+        x, y = table[t, 1], table[t, 2]
+        for column in range(out.shape[1]):
+            own, met = min(column, on_y.shape[1] - 1), min(column, values.shape[1] - 1)
+            for i in range(out.shape[2]):
+                with_y = on_y[t, own, i] * values[y, met, i]
+                out[t, column, i] = with_y + on_x[t, own, i] * values[x, met, i]
+
+
+@kernel
+def _dots(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """BLAS is several times slower for so few rows."""
+    dots = np.empty((len(left), len(right)))
+    for s in range(len(left)):
+        for t in range(len(right)):
+            dot = 0.0
+            for i in range(left.shape[1]):
+                dot += left[s, i] * right[t, i]
+            dots[s, t] = dot
+    return dots
