@@ -1,7 +1,8 @@
 """How much of each stage is serial, and so what more cores could give.
 
 One thread runs everything, and times each task. A group of tasks that took w seconds, and whose
-longest chain took c, would take max(c, w / P) on P cores.
+longest chain took c, would take max(c, w / P) on P cores. A job that would run beside others runs
+where it starts, and counts in full.
 """
 
 import time
@@ -74,7 +75,14 @@ def measure_stages(panel: str) -> dict[str, Any]:
         owner: Any = import_module(f"akmvar.{module}")
         owner = getattr(owner, classes[0]) if classes else owner
         setattr(owner, name, timed(label, getattr(owner, name)))
-    vars(import_module("akmvar.runtime.threads"))["map"] = clocks.map
+    threads = import_module("akmvar.runtime.threads")
+    later = threads.Later
+
+    def at_once(job: Callable[[], Any]) -> Any:
+        (result := later(job))()
+        return result
+
+    vars(threads).update(map=clocks.map, Later=at_once)
     before = clocks.now()
     akmvar.decompose(panel, threads=1)
     whole = clocks.now() - before + found["Starting up"]
@@ -84,7 +92,8 @@ def measure_stages(panel: str) -> dict[str, Any]:
 
 def _table(result: Mapping[str, Any]) -> str:
     lines = [
-        "These are bounds, which ignore the interpreter's lock and the memory's bandwidth.",
+        "The speed-ups ignore the interpreter's lock and the memory's bandwidth, and also that the "
+        "factor, the fit and the eigenvalues run beside other stages.",
         "",
         "| Stage | Seconds on one core | Serial share | Speed-up on 2 | On 16 | On 64 |",
         "|---|--:|--:|--:|--:|--:|",

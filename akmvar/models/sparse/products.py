@@ -5,7 +5,7 @@ from scipy import sparse
 
 from akmvar.runtime import parallel
 
-_PIECE = 2**20  # entries of the left factor
+_PIECE = 2**18  # entries of the left factor
 
 
 def narrowed(matrix: sparse.sparray) -> sparse.csr_array:
