@@ -25,7 +25,15 @@ def test_pooled_blocks_are_the_whitened_sums_and_larger_ones_are_left(draws, lea
         sums.append([residual.ravel(), fitted.ravel()])
         expected.append((size <= 8) * np.array([whiten @ residual @ whiten.T, inverse]))
     found = np.zeros((2, layout.cells[-1]))
-    pool_blocks(in_lanes(layout.sizes, 8), layout.offsets, layout.cells, *np.hstack(sums), known, draws, *found)
+    pool_blocks(
+        in_lanes(layout.sizes, 8),
+        layout.offsets,
+        layout.cells,
+        *np.hstack(sums),
+        known,
+        draws,
+        *found,
+    )
     for own, blocks in zip(np.split(found, layout.cells[1:-1], axis=1), expected, strict=True):
         for mine, theirs in zip(own, blocks, strict=True):
             assert np.abs(mine - theirs.ravel()).max() <= 1e-6 * np.abs(theirs).max()

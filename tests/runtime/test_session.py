@@ -2,6 +2,7 @@
 
 import io
 import os
+import pickle
 import signal
 import subprocess
 import sys
@@ -11,7 +12,17 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from akmvar import InputError
-from akmvar.runtime import ahead, current_run, machine, parallel, require_memory, session, stage
+from akmvar.runtime import (
+    ahead,
+    current_run,
+    machine,
+    map_tasks,
+    meanwhile,
+    parallel,
+    require_memory,
+    session,
+    stage,
+)
 
 
 @pytest.mark.parametrize("threads", [0, -1, 1.5, "2", True, 10**6])
@@ -27,6 +38,34 @@ def test_sessions_nest_and_tasks_are_serial():
             (i, 1) for i in range(9)
         ]
     assert current_run().threads == 1
+
+
+def test_the_last_tasks_share_the_threads_that_would_idle():
+    with session(4):
+        shares = map_tasks("Work", lambda _: {"threads": current_run().threads}, [], range(6))
+        assert [own["threads"] for own in shares] == [1, 1, 1, 1, 2, 2]
+
+
+@pytest.mark.parametrize("threads", [1, 3])
+def test_a_job_for_meanwhile_runs_once_and_travels_as_its_result(threads):
+    runs = []
+    with session(threads):
+        later = meanwhile(lambda: runs.append(0) or "done")
+        assert list(parallel(lambda _: later(), range(8))) == ["done"] * 8
+    assert pickle.loads(pickle.dumps(later))() == "done"
+    assert runs == [0]
+
+
+@pytest.mark.parametrize("threads", [1, 3])
+def test_its_error_reaches_everyone_who_asks(threads):
+    def job():
+        raise InputError("damaged")
+
+    with session(threads):
+        later = meanwhile(job)
+    for _ in range(2):
+        with pytest.raises(InputError, match="damaged"):
+            later()
 
 
 def test_ahead_passes_on_items_and_errors():

@@ -1,5 +1,6 @@
 import numpy as np
 import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from oracles.leave_out_set import leave_out_rows
@@ -100,6 +101,29 @@ def test_order_of_rows_partitions_and_threads_change_nothing(columns, text, monk
     assert_array_equal(other.firm, plain.firm)
     assert_allclose(other.mean, plain.mean, rtol=1e-14)
     assert_array_equal(row_matches(other), row_matches(plain)[order])
+
+
+@pytest.mark.parametrize("shuffled", [False, True])
+def test_row_groups_read_on_any_thread_give_the_same_panel(
+    columns, shuffled, tmp_path, monkeypatch
+):
+    rows = len(columns["y"])
+    order = np.random.default_rng(0).permutation(rows) if shuffled else np.arange(rows)
+    data = {name: columns[name][order] for name in ("worker", "firm", "y")}
+    data["y"][900:2100] = np.nan  # whole sections have no usable row
+    pq.write_table(pa.table(data), path := tmp_path / "panel.parquet", row_group_size=170)
+    monkeypatch.setattr("akmvar.io.columnar.BATCH_ROWS", 400)
+    assert len(open_source(path).sections()) > 10
+    plain, found = read(data), []
+    for threads in (1, 3):
+        with session(threads):
+            found.append(panel := read(path))
+            assert_array_equal(row_matches(panel), row_matches(plain))
+        assert (panel.dropped, panel.rows_read) == (plain.dropped, rows)
+        assert panel.worker_labels == plain.worker_labels
+        assert_allclose(panel.mean, plain.mean, rtol=1e-14)
+        assert_allclose(panel.within, plain.within, atol=1e-12)
+    assert_array_equal(found[0].mean, found[1].mean)
 
 
 @pytest.mark.parametrize("kind", [str, float, np.int32])
