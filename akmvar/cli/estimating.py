@@ -45,9 +45,10 @@ def estimating(*outputs: str) -> Callable[[Callable[..., Result]], click.Command
         ) -> None:
             from akmvar.io import read
             from akmvar.report.selection import selected
+            from akmvar.runtime.machine import is_roomy
 
             given = {name: value for name, value in keywords.items() if value is not None}
-            if "memory" not in given:
+            if roomy := "memory" not in given and is_roomy():
                 keep_freed_memory()
             reading = {name: given.pop(name) for name in options.READING if name in given}
             _check_files(file)
@@ -55,7 +56,7 @@ def estimating(*outputs: str) -> Callable[[Callable[..., Result]], click.Command
             paths = {"json": json, "report": report}
             paths |= {name: given.get(name) for name in ("table", *outputs)}
             check_outputs(paths, data.paths, folders=("table", *outputs))
-            _load_kernels(data.rows or 0, given)
+            _load_kernels((data.rows or 0) * roomy, given)
             result = with_repeats(function(data, **given))
             deliver(result, json, report, min_count, partial(selected, verbose=verbose))
 
@@ -75,7 +76,7 @@ def _load_kernels(rows: int, given: Mapping[str, Any]) -> None:
     """That takes one core, so another may fetch the memory that the run is sure to need."""
     from akmvar.runtime.machine import usable_cores
 
-    spare = given.get("threads", usable_cores()) > 1 and not {"memory", "scheduler"} & given.keys()
+    spare = given.get("threads", usable_cores()) > 1 and "scheduler" not in given
     with fetching_memory(_BYTES_PER_ROW * rows * spare):
         import_module("akmvar_solvers.jit").start_runtime()
 

@@ -44,13 +44,13 @@ class _Libraries:
             if not self._runs:
                 return
             # NumPy and SciPy each bring a BLAS, and CHOLMOD links to the system's.
-            loaded = {"numpy", "scipy.linalg", "sksparse.cholmod"} & sys.modules.keys()
+            loaded = set(filter(_is_imported, ("numpy", "scipy.linalg", "sksparse.cholmod")))
             if loaded != self._loaded:
                 from threadpoolctl import threadpool_limits
 
                 self._limits.enter_context(threadpool_limits(1, user_api="blas"))
                 self._loaded = loaded
-            if not self._listening and "numba" in sys.modules:
+            if not self._listening and _is_imported("numba"):
                 self._listen()
 
     def _listen(self) -> None:
@@ -72,6 +72,12 @@ class _Libraries:
         if self._runs and not self._announced:
             self._announced = True
             announce(_COMPILING)
+
+
+def _is_imported(name: str) -> bool:
+    """In full: a module is listed while another thread is still loading its libraries."""
+    module = sys.modules.get(name)
+    return module is not None and not getattr(module.__spec__, "_initializing", False)
 
 
 LIBRARIES = _Libraries()

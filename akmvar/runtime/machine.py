@@ -10,6 +10,7 @@ from akmvar.errors import InputError
 
 _MEMBERSHIP = Path("/proc/self/cgroup")
 _CGROUPS = Path("/sys/fs/cgroup")
+_ROOMY = 4e9  # free bytes
 
 
 def usable_cores() -> int:
@@ -39,6 +40,11 @@ def free_memory() -> tuple[float, str]:
         limit = psutil.Process().rlimit(psutil.RLIMIT_AS)[0]
         bounds += [(limit - own.vms, "under `ulimit -v`")] if limit > 0 else []
     return min(bounds)
+
+
+def is_roomy() -> bool:
+    """Whether a gigabyte may be spent on speed."""
+    return free_memory()[0] > _ROOMY
 
 
 def _slurm_limits() -> list[int]:

@@ -130,6 +130,9 @@ def require_memory(needed: float, what: str, advice: str) -> None:
         return
     pager = current_run().pager
     free, bound = pager.free_space() if pager else free_memory()
+    if needed > free and not pager:  # what the heap keeps for reuse counts as taken
+        return_freed_memory(capped=True)
+        free, bound = free_memory()
     if needed > free:
         raise MemoryShortage(
             f"{what} needs about {size_in_words(needed)} of memory, but only "

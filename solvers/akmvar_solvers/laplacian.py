@@ -172,6 +172,11 @@ def _trial(system: _Preconditioned | GaussSeidel, degrees: np.ndarray, iteration
     return system.solve(line, TOLERANCES["float32"], iterations)
 
 
+def may_load_a_library(nodes: int, method: str) -> bool:
+    """Whether the set-up is likely to import SciPy, CHOLMOD or PyAMG."""
+    return method in ("amg", "cholmod") or nodes <= _DIRECT_CYCLES
+
+
 def _fills_little(graph: Graph) -> bool:
     """An exact factor stays sparse where a graph is small, or has few independent cycles."""
     return graph.nodes <= _DIRECT_NODES or graph.edges - graph.nodes <= _DIRECT_CYCLES

@@ -139,6 +139,15 @@ def test_other_failures_get_one_line(panel, refused, monkeypatch, error, cause):
     refused(["decompose", panel], cause, code=1)
 
 
+@pytest.mark.parametrize(("gigabytes", "expected"), [("3.9", []), ("100", ["kept"])])
+def test_a_heap_is_kept_only_with_memory_to_spare(panel, monkeypatch, gigabytes, expected):
+    calls = []
+    monkeypatch.setenv("AKMVAR_MEMORY_GB", gigabytes)
+    monkeypatch.setattr("akmvar.cli.estimating.keep_freed_memory", lambda: calls.append("kept"))
+    assert run(["decompose", panel, "--se", "none"]) == 0
+    assert calls == expected
+
+
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX limits")
 def test_a_write_that_fails_part_way_leaves_the_old_file(request, tmp_path):
     saved = request.path.parents[1] / "report" / "format_1" / "decompose.json"

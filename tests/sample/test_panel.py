@@ -91,7 +91,7 @@ def test_order_of_rows_partitions_and_threads_change_nothing(columns, text, monk
         columns = {**columns, "worker": np.char.add("worker no. ", columns["worker"].astype(str))}
     order = np.random.default_rng(0).permutation(len(columns["y"]))
     plain = read(columns, ["y", "y_controls"], weights="age")
-    monkeypatch.setattr("akmvar.sample.panel.reading._FEWEST_UNMERGED", 500)
+    monkeypatch.setattr("akmvar.sample.panel.reading._FEWEST_UNMERGED", 125)
     monkeypatch.setattr("akmvar.sample.panel.partitions._SAMPLED", 2)
     with session(threads=2):
         other = read({k: v[order] for k, v in columns.items()}, ["y", "y_controls"], weights="age")

@@ -10,7 +10,7 @@ from akmvar_solvers.graph import Graph
 from akmvar_solvers.indexing import ahead, entries
 from akmvar_solvers.jit import kernel
 from akmvar_solvers.lanes import accumulate, lanes_of, load, prefetch, store
-from akmvar_solvers.laplacian import LaplacianSolver
+from akmvar_solvers.laplacian import LaplacianSolver, may_load_a_library
 
 _AHEAD = 24  # matches
 
@@ -80,6 +80,8 @@ class Network:
 
     def __init__(self, panel: Panel, solver: str = "auto") -> None:
         self._solver = meanwhile(lambda: LaplacianSolver(firm_graph(panel), solver, each))
+        if may_load_a_library(panel.firms, solver):  # its BLAS is then limited before any task
+            self._solver()
         self.matches = Matches(panel.worker_offsets, panel.firm, panel.firms, panel.weight)
         self.movers = panel.movers
 

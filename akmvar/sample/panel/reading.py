@@ -11,6 +11,7 @@ from akmvar.errors import InputError
 from akmvar.io import Source
 from akmvar.runtime import current_run, each, release_memory, require_memory, stage
 from akmvar.runtime.cluster import Cluster
+from akmvar.runtime.machine import is_roomy
 from akmvar.sample.panel.chunks import PanelColumns
 from akmvar.sample.panel.collapsed import Panel
 from akmvar.sample.panel.matches import ordered, run_offsets
@@ -33,7 +34,7 @@ if TYPE_CHECKING:
     from akmvar.formula.terms import Factors
 
 _BYTES_PER_MATCH = 80  # the least that is still to come, for matches to be merged and sorted
-_FEWEST_UNMERGED = 2**24  # spells
+_FEWEST_UNMERGED = 2**22  # spells, or four times as many where memory is no concern
 _RANGES_ON_A_CLUSTER = 64
 
 
@@ -81,14 +82,15 @@ def read_panel(
 
 def _collapsed(rows: PanelColumns, tally: Tally, keep_rows: bool) -> Partitioned:
     """Spells are merged whenever they have doubled, so that memory follows the matches."""
-    parts, spells, room, seen = [], 0, _FEWEST_UNMERGED, 0
+    room = fewest = _FEWEST_UNMERGED * (4 if is_roomy() else 1)
+    parts, spells, seen = [], 0, 0
     with stage("Reading rows", rows.source.rows) as advance:
         for part in rows.partitioned(tally, keep_rows):
             parts.append(part)
             if (spells := spells + part.spells) > room:
                 parts = [combined(parts)]
                 _check_memory(spells := parts[0].spells, tally.rows_read)
-                room = spells + max(spells, _FEWEST_UNMERGED)
+                room = spells + max(spells, fewest)
             advance(tally.rows_read - seen)
             seen = tally.rows_read
     return combined(parts)
