@@ -4,10 +4,14 @@ import pytest
 @pytest.fixture(scope="session")
 def cluster():
     distributed = pytest.importorskip("distributed")
-    # By default, Dask tries a dead worker for 30 seconds before it asks another.
-    impatient = pytest.importorskip("dask").config.set({"distributed.comm.timeouts.connect": "3s"})
+    settings = {
+        # By default, Dask tries a dead worker for 30 seconds before it asks another.
+        "distributed.comm.timeouts.connect": "3s",
+        # This long after one death, Dask closes a worker for good if it is again restarting.
+        "distributed.deploy.lost-worker-timeout": "1h",
+    }
     with (
-        impatient,
+        pytest.importorskip("dask").config.set(settings),
         distributed.LocalCluster(
             n_workers=2,
             threads_per_worker=1,

@@ -49,7 +49,7 @@ def test_survives_a_killed_worker(cluster, tmp_path):
 def test_survives_the_loss_of_every_worker(cluster):
     graph, results = Graph(), []
     with distributed.Client(cluster, set_as_default=False) as client, session(scheduler=client):
-        client.wait_for_workers(2)
+        client.wait_for_workers(2, timeout=60)
         for result in map_tasks("Work", scaled, [graph, [0]], range(12)):
             results.append(result)
             if len(results) == 2:

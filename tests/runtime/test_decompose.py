@@ -52,7 +52,7 @@ def test_on_a_cluster_that_loses_a_worker(panel, expected, cluster, monkeypatch,
     from akmvar.runtime.archive import save_arrays
 
     with distributed.Client(cluster, set_as_default=False) as client:
-        client.wait_for_workers(2)
+        client.wait_for_workers(2, timeout=60)
         victims = list(client.run(os.getpid).values())[:1]
 
         def save_and_kill(path, result):
@@ -84,7 +84,7 @@ def test_workers_read_the_parts_and_one_dies_in_the_shuffle(cluster, monkeypatch
     (ticket := tmp_path / "ticket").touch()
     monkeypatch.setattr("akmvar.io.columnar.ParquetPart.scan", None)  # the client must not read
     with distributed.Client(cluster, set_as_default=False) as client:
-        client.wait_for_workers(2)
+        client.wait_for_workers(2, timeout=60)
         client.run(die_at_first_piece, ticket)
         result = akmvar.decompose("parts", scheduler=client, effects="remote", **options)
     assert not ticket.exists()
