@@ -37,11 +37,16 @@ class RegressionData:
     def rows(self) -> int:
         return len(self.positions)
 
+    def dropped_with(self, rows: int, reason: str) -> dict[str, int]:
+        """`dropped`, were so many more rows to go."""
+        tally = Tally(self.rows + sum(self.dropped.values()), Counter(self.dropped))
+        tally.counts[reason] += rows
+        tally.require_rows()
+        return tally.dropped
+
     def keep(self, mask: np.ndarray, reason: str) -> "RegressionData":
         """The marked rows. The others are counted under `reason`."""
-        tally = Tally(self.rows + sum(self.dropped.values()), Counter(self.dropped))
-        tally.counts[reason] += int(np.count_nonzero(~mask))
-        tally.require_rows()
+        dropped = self.dropped_with(int(np.count_nonzero(~mask)), reason)
         if mask.all():
             return self
         return replace(
@@ -52,7 +57,7 @@ class RegressionData:
             regressors={role: part.take(mask) for role, part in self.regressors.items()},
             clusters=[clusters.take(mask) for clusters in self.clusters],
             positions=self.positions[mask],
-            dropped=tally.dropped,
+            dropped=dropped,
             weights=self.weights.take(mask),
         )
 

@@ -21,6 +21,10 @@ class Regressors:
     constant: bool = True
     errors: np.ndarray | None = None  # (sampled rows, k) from the rounding of stored numbers
 
+    @classmethod
+    def of_columns(cls, columns: Any) -> "Regressors":
+        return cls({}, np.empty((columns.shape[0], 0)), columns=columns, constant=False)
+
     @property
     def rows(self) -> int:
         return len(self.terms)
@@ -31,7 +35,7 @@ class Regressors:
         return self.terms[:0] if self.errors is None else self.errors
 
     def __add__(self, other: "Regressors") -> "Regressors":
-        columns = [part.columns for part in (self, other) if part.columns is not None]
+        columns = [part.columns.tocsr() for part in (self, other) if part.columns is not None]
         sets = dict(self.sets)
         for name, codes in other.sets.items():
             sets[name + "'" * (name in sets)] = codes

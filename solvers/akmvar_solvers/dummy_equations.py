@@ -16,7 +16,7 @@ from akmvar_solvers.approximate_cholesky import approximate_factor, elimination_
 from akmvar_solvers.conjugate_gradients import Jacobi, Outcome, Preconditioner, conjugate_gradients
 from akmvar_solvers.crossing import crossed, grouped, value_of_each
 from akmvar_solvers.dummies import Dummies
-from akmvar_solvers.graph import Graph
+from akmvar_solvers.graph import Graph, Map
 from akmvar_solvers.indexing import entries
 from akmvar_solvers.jit import kernel
 from akmvar_solvers.lanes import (
@@ -61,9 +61,9 @@ class _OnEliminated:
 class DummyEquations(_OnEliminated):
     """As `NormalEquations`, for dummies whose columns have unit length."""
 
-    def __init__(self, x: Dummies) -> None:
+    def __init__(self, x: Dummies, each: Map = map) -> None:
         self._scales, self._split = x.scales[:, None], int(x.starts[1])
-        self._system = _Eliminated(x)
+        self._system = _Eliminated(x, each)
         self.rounding = np.finfo(float).eps * max(np.bincount(c).max() for c in x.codes)
         self._rank: int | None = None
 
@@ -156,7 +156,8 @@ def _by_neighbourhood(x: Dummies, unit: np.ndarray) -> np.ndarray:
 class _Eliminated(Semidefinite):
     """The other sets, net of the first, in their own units."""
 
-    def __init__(self, x: Dummies) -> None:
+    def __init__(self, x: Dummies, each: Map = map) -> None:
+        self._each = each
         unit = np.arange(x.starts[2] - x.starts[1]) if x.coarse is None else x.coarse
         levels = _by_neighbourhood(x, unit)
         order, offsets = grouped(np.argsort(levels).astype(np.int32)[x.codes[0]])
@@ -283,7 +284,7 @@ class _Eliminated(Semidefinite):
         for start in range(0, size - nodes, lanes):
             self.multiply(np.eye(size, lanes, -nodes - start), product)
             border[:, start : start + lanes] = product[:, : size - nodes - start]
-        return _Formed(pairs.graph(nodes), border)
+        return _Formed(pairs.graph(nodes), border, self._each)
 
     def _laplacian(self, pairs: _Pairs, unit: np.ndarray, gathered: bool) -> "_Coarse | None":
         """Of the largest connected part of the second set's units."""
@@ -305,13 +306,14 @@ class _Eliminated(Semidefinite):
 class _Formed:
     """A graph's Laplacian in the leading columns. `border` holds the few others in full."""
 
-    def __init__(self, graph: Graph, border: np.ndarray) -> None:
-        self._graph = graph
+    def __init__(self, graph: Graph, border: np.ndarray, each: Map) -> None:
+        self._graph, self._each = graph, each
         self._borders = {np.dtype(kind): border.astype(kind) for kind in (np.float32, float)}
 
     def multiply(self, values: np.ndarray, product: np.ndarray) -> np.ndarray:
         nodes, border = self._graph.nodes, self._borders[values.dtype]
-        energy, rest = self._graph.multiply(values[:nodes], product[:nodes]), values[nodes:]
+        energy = self._graph.multiply(values[:nodes], product[:nodes], self._each)
+        rest = values[nodes:]
         if len(rest):
             product[:nodes] += border[:nodes] @ rest
             across, own = border[:nodes].T @ values[:nodes], border[nodes:] @ rest

@@ -14,6 +14,7 @@ from scipy import sparse
 from scipy.linalg import lapack
 from scipy.sparse.csgraph import connected_components
 
+from akmvar_solvers.graph import Map
 from akmvar_solvers.inverse import FactoredInverse
 from akmvar_solvers.rank import TOLERANCE, pivoted_cholesky
 from akmvar_solvers.semidefinite import SemidefiniteSystem, row_squares
@@ -32,7 +33,12 @@ class NormalEquations:
     single = even = False  # as in `DummyEquations`
 
     def __init__(
-        self, x: sparse.csr_array, lengths: np.ndarray, disjoint: np.ndarray, largest: int
+        self,
+        x: sparse.csr_array,
+        lengths: np.ndarray,
+        disjoint: np.ndarray,
+        largest: int,
+        each: Map = map,
     ) -> None:
         self._iterative: SemidefiniteSystem | None = None
         transposed = sparse.csr_array(x.T)
@@ -62,7 +68,9 @@ class NormalEquations:
             # The next set of dummies: the columns that share no row with an earlier one.
             earliest = np.minimum.reduceat(kept[gram.indices], gram.indptr[:-1])
             dummies = np.flatnonzero(earliest == kept)
-            self._iterative = SemidefiniteSystem(gram, coupling, dummies, lengths[kept], floor)
+            self._iterative = SemidefiniteSystem(
+                gram, coupling, dummies, lengths[kept], floor, each
+            )
             self._large = elimination[small + self._iterative.order].T
 
     @property

@@ -8,6 +8,7 @@ from scipy import sparse
 
 from akmvar_solvers.conjugate_gradients import Jacobi, Outcome, conjugate_gradients
 from akmvar_solvers.errors import SolverError
+from akmvar_solvers.graph import Map
 from akmvar_solvers.indexing import ahead, entries
 from akmvar_solvers.inverse import compressed
 from akmvar_solvers.jit import kernel
@@ -34,6 +35,7 @@ class Semidefinite(ABC):
     """A positive semi-definite K. Columns of zeros have a zero in `_diagonal`, and stay zero."""
 
     _diagonal: np.ndarray
+    _each: Map  # may solve several lines at once
 
     @abstractmethod
     def multiply(self, values: np.ndarray, product: np.ndarray) -> np.ndarray:
@@ -62,7 +64,8 @@ class Semidefinite(ABC):
         sizes = np.sqrt(np.einsum("ij,ij,i->j", right, right, scales))
         unsolved = np.flatnonzero(sizes > accuracy)
         width = self._width(len(unsolved), dtype)
-        for start in range(0, len(unsolved), width):
+
+        def solve_line(start: int) -> None:
             columns = unsolved[start : start + width]
             own = slice(None) if len(columns) == len(sizes) else columns  # a slice copies faster
             line, tolerance = aligned_zeros((len(right), width), dtype), np.ones(width)
@@ -70,6 +73,9 @@ class Semidefinite(ABC):
             tolerance[: len(columns)] = accuracy[own] / sizes[own]
             line = self._iterate(line, tolerance)[:, : len(columns)]
             solution[:, own] = np.multiply(line, sizes[own].astype(dtype), out=line)
+
+        each: Map = self._each if len(unsolved) > width else map  # one line keeps the threads
+        list(each(solve_line, range(0, len(unsolved), width)))
         return solution
 
     def rank(self, rounding: float) -> int:
@@ -120,7 +126,9 @@ class SemidefiniteSystem(Semidefinite):
         dummies: np.ndarray,
         lengths: np.ndarray,
         floor: float,
+        each: Map = map,
     ) -> None:
+        self._each = each
         self._diagonal = gram.diagonal() - row_squares(coupling)
         self.order = np.arange(len(self._diagonal))
         self._preconditioner = Jacobi(self._diagonal)

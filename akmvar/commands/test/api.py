@@ -9,20 +9,19 @@ from scipy import special
 
 from akmvar.arguments import checked
 from akmvar.cautions import Units
-from akmvar.commands.test import hypotheses, nuisance
+from akmvar.commands.test import hypotheses
 from akmvar.commands.test.hypotheses import Hypothesis
-from akmvar.commands.test.statistics import Tester
+from akmvar.commands.test.on_cells import on_cells
+from akmvar.commands.test.on_rows import on_rows
+from akmvar.commands.test.statistics import Findings
 from akmvar.engine.plan import Plan, kinds_named
 from akmvar.errors import InputError
-from akmvar.models.sparse.least_squares import LeastSquares
 from akmvar.models.sparse.projection_form import ProjectionOperators
 from akmvar.options import Names
 from akmvar.result import Result, conclude
-from akmvar.runtime import each, session, warn
+from akmvar.runtime import session, warn
 from akmvar.sample.opening import open_rows
-from akmvar.sample.reasons import LEVERAGE_ONE
 from akmvar.sample.regression import RegressionData, load
-from akmvar_solvers.rank import fitted_exactly
 
 _MANY = 20  # restrictions, or clusters, below which the normal limit is not to be trusted
 
@@ -94,7 +93,9 @@ def test(
         if R is not None:
             R, q = hypotheses.restriction_arrays(R, q, loaded.regressors["controls"].names)
             state = partial(hypotheses.linear_hypothesis, r=R, q=q)
-        findings, options = _run(loaded, state, plan), plan.settings()
+        null = state(loaded)
+        found = on_cells(loaded, null, plan) or on_rows(loaded, null, state, plan)
+        findings, options = _record(found), plan.settings()
     tested = loaded.regressors.get("zero")
     record = {
         "settings": {
@@ -115,46 +116,19 @@ def test(
     return conclude("test", record, [*source.cautions, *cautions], table)
 
 
-def _run(
-    data: RegressionData, state: Callable[[RegressionData], Hypothesis], plan: Plan
-) -> dict[str, object]:
-    null = state(data)
-    full = LeastSquares(data.weights.on(null.full))
-    if (alone := full.leverage_one()).any():
-        data = data.keep(~alone, LEVERAGE_ONE)
-        null = state(data)
-        del full
-        full, restricted = each(LeastSquares, map(data.weights.on, (null.full, null.restricted)))
-    else:
-        restricted = LeastSquares(data.weights.on(null.restricted))
-    clusters = data.clusters[0] if data.clusters else None
-    operators = ProjectionOperators(full, restricted, clusters, "restrictions")
-    del restricted  # the operators may have replaced it
-    outcome = data.numbers[:, 0] - null.offset
-    residuals = full.residualise(data.weights.centred(outcome))
-    if fitted_exactly(residuals, outcome):
-        raise InputError(f"The regressors fit {data.number_names[0]!r} exactly: there is no noise.")
-
-    freedom = [operators.rank, data.rows - full.rank]
-    count = clusters.count if clusters else data.rows
-    tester = Tester(full, operators, null.restricted, clusters, data.weights)
-    tested, noise = tester.run(outcome, plan), residuals @ residuals / freedom[1]
-    found, removed, errors = tested.found, tester.removed, tested.found.standard_errors(0)
-    nuisance.warn_of_lost_power(operators, tested.outcome, found, noise)
-    f = found.plug_in[0] / freedom[0] / noise
-    full.warn_of_collinear()
+def _record(findings: Findings) -> dict[str, object]:
+    sample, operators, tested = findings.sample, findings.operators, findings.tested
+    found, removed, errors = tested.found, findings.removed, tested.found.standard_errors(0)
+    freedom = [operators.rank, sample.rows - sample.regressors]
+    f = findings.plug_in / freedom[0] / (findings.residual_sum / freedom[1])
     _warn_of_few(operators, errors)
     return {
-        "sample": {
-            "rows": data.rows,
-            "clusters": count,
-            "regressors": full.rank,
-            "dropped": data.dropped,
-        },
+        "sample": sample._asdict(),
         **next(iter(tested.tests.values())),
         "restrictions": operators.rank,
         "taken_out": [*removed.names, *removed.sets],
-        "plug_in": found.plug_in[0],
+        "fitted_once": findings.fitted_once,
+        "plug_in": findings.plug_in,
         "estimate": tested.estimate,
         "mc_error": tested.mc_error,
         "se": errors,
@@ -163,7 +137,7 @@ def _run(
         "tests": tested.tests,
         "classical": {"statistic": f, "df": freedom, "p_value": special.fdtrc(*freedom, max(f, 0))},
         "diagnostics": found.correction.diagnostics
-        | {"nested_effects": operators.rotation.nested_rank, "se_reason": found.reason},
+        | {"nested_effects": findings.nested_effects, "se_reason": found.reason},
     }
 
 

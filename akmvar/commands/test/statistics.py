@@ -1,6 +1,8 @@
 """From an outcome to the leave-out statistics of a hypothesis, and their p-values."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -27,6 +29,25 @@ class Tested:
     tests: dict[str, dict[str, float]]  # by kind of standard error
 
 
+class Sample(NamedTuple):
+    rows: int
+    clusters: int
+    regressors: int  # by rank, without the restrictions
+    dropped: dict[str, int]
+
+
+@dataclass(frozen=True)
+class Findings:
+    sample: Sample
+    operators: ProjectionOperators
+    tested: Tested
+    removed: Regressors  # the controls that were taken out
+    nested_effects: int
+    plug_in: float
+    residual_sum: float
+    fitted_once: int = 0  # controls that the correction's blocks go without
+
+
 class Tester:
     """One design and hypothesis. `full` is the regression without the restrictions."""
 
@@ -39,32 +60,45 @@ class Tester:
         weights: Weights,
     ) -> None:
         self.operators, self._full, self._weights = operators, full, weights
-        rows = operators.observations
-        spare = (rows - full.rank) * (clusters.count if clusters else rows) / rows
-        self.removed = nuisance.removable(controls, clusters, operators.rank, spare)
+        self.removed = nuisance.removable(controls, clusters, operators.rank, full.rank)
         self._all_error = nuisance.leaves_none(self.removed, controls)
+        self.leaves_signal = weights.unequal or not self._all_error
         self._fit = operators.controls
-        if weights.unequal or not self._all_error:
+        if self.leaves_signal:
             self._fit = LeastSquares(self.removed, leverages=False)
 
     def run(self, outcome: np.ndarray, plan: Plan) -> Tested:
         operators, weights = self.operators, self._weights
         y = weights.scaled(self._fit.residualise(outcome - outcome.mean()))
-        found = estimate(operators, operators.rotate(y[:, None]), [Target(0, 0, 0)], plan)
-        theta, freedom, se_null = found.estimate[0], found.freedom(0), None
-        mc_error = found.correction.mc_error[0]
-        if weights.unequal:
+
+        def bias(found: Estimates) -> tuple[float, float]:
+            if not weights.unequal:
+                return 0.0, 0.0
             residuals = self._full.residualise(y)
-            bias, noise = nuisance.bias_of_removal(operators, self._fit, weights, found, residuals)
-            theta, mc_error = theta - bias, np.sqrt(mc_error**2 + noise)
-        tests = {
-            kind: _by_student(_ratio(theta, error), freedom.get(kind, np.inf))
-            for kind, error in found.standard_errors(0).items()
-        }
-        if self._all_error and "debiased" in tests:
-            se_null = null_variance(found.correction.evidence) ** 0.5
-            tests["debiased"] = _by_chi_square(_ratio(theta, se_null), operators.rank)
-        return Tested(y, found, theta, mc_error, se_null, tests)
+            return nuisance.bias_of_removal(operators, self._fit, weights, found, residuals)
+
+        return leave_out_tests(operators, y, plan, self._all_error, bias)
+
+
+def leave_out_tests(
+    operators: ProjectionOperators,
+    y: np.ndarray,
+    plan: Plan,
+    all_error: bool,
+    further_bias: Callable[[Estimates], tuple[float, float]],
+) -> Tested:
+    """y may be `all_error` under the null. `further_bias` comes with its Monte Carlo variance."""
+    found = estimate(operators, operators.rotate(y[:, None]), [Target(0, 0, 0)], plan)
+    (bias, noise), freedom, se_null = further_bias(found), found.freedom(0), None
+    theta, mc_error = found.estimate[0] - bias, np.hypot(found.correction.mc_error[0], noise**0.5)
+    tests = {
+        kind: _by_student(_ratio(theta, error), freedom.get(kind, np.inf))
+        for kind, error in found.standard_errors(0).items()
+    }
+    if all_error and "debiased" in tests:
+        se_null = null_variance(found.correction.evidence) ** 0.5
+        tests["debiased"] = _by_chi_square(_ratio(theta, se_null), operators.rank)
+    return Tested(y, found, theta, mc_error, se_null, tests)
 
 
 def _ratio(theta: float, error: float) -> float:

@@ -40,7 +40,7 @@ class ColumnClusters(Clustering):
             (np.repeat(root, 2), effects.ravel(), 2 * np.arange(len(match) + 1)),
             shape=(len(match), panel.workers + panel.firms),
         )
-        self._regression = LeastSquares(Regressors({}, means[:, :0], [], dummies, constant=False))
+        self._regression = LeastSquares(Regressors.of_columns(dummies))
         self._operators = CoefficientOperators(self._regression, [], self.clusters)
         self._operators.observations = panel.rows
         self._outcomes = root[:, None] * means

@@ -7,7 +7,7 @@ from scipy import sparse
 
 from akmvar.cautions import listing
 from akmvar.models.sparse.span import Span
-from akmvar.runtime import stage, warn
+from akmvar.runtime import each, stage, warn
 from akmvar.sample.regressors import Regressors
 from akmvar_solvers.dummies import Dummies
 from akmvar_solvers.dummy_equations import DummyEquations, largest_component
@@ -42,9 +42,7 @@ class LeastSquares:
         self._centred = regressors.constant or bool(regressors.sets)
         with stage("Setting up the regression"):
             self._dummies = _unit_dummies(regressors)
-            effects, self.scales, equations = _unit_effects(
-                regressors, self._dummies, LARGEST_INVERSE[leverages]
-            )
+            effects, self.scales, equations = _unit_effects(regressors, self._dummies, leverages)
             self.span = Span(effects, np.empty((regressors.rows, 0)), equations)
             self.kept, self.basis, self.triangle = self._orthonormal_terms()
         self.span = Span(effects, self.basis, equations)
@@ -126,6 +124,11 @@ class LeastSquares:
         return kept, np.empty((len(terms), 0)), np.empty((0, 0))
 
 
+def is_iterated(dummies: Dummies, leverages: bool = True) -> bool:
+    """Whether they link too many effects for an inverse."""
+    return largest_component(dummies) > LARGEST_INVERSE[leverages]
+
+
 def _unit_dummies(regressors: Regressors) -> Dummies | None:
     if isinstance(regressors.columns, Dummies):
         return regressors.columns.at_unit_length()
@@ -134,14 +137,14 @@ def _unit_dummies(regressors: Regressors) -> Dummies | None:
 
 
 def _unit_effects(
-    regressors: Regressors, dummies: Dummies | None, largest: int
+    regressors: Regressors, dummies: Dummies | None, leverages: bool
 ) -> tuple[sparse.csr_array | Dummies, np.ndarray, NormalEquations | DummyEquations]:
     """The sparse columns at unit length, the scale that does it, and their equations."""
     given = regressors.columns
     effects, scales = sparse.csr_array((regressors.rows, 0)), np.empty(0)
     if dummies is not None:
-        if (given is None or isinstance(given, Dummies)) and largest_component(dummies) > largest:
-            return dummies, dummies.scales, DummyEquations(dummies)
+        if (given is None or isinstance(given, Dummies)) and is_iterated(dummies, leverages):
+            return dummies, dummies.scales, DummyEquations(dummies, each)
         effects, scales = dummies.tocsr(), dummies.scales
     disjoint = np.arange(len(scales)) < (0 if dummies is None else dummies.starts[1])
     if given is not None and not isinstance(given, Dummies):
@@ -152,4 +155,5 @@ def _unit_effects(
         columns.data *= further[columns.indices]
         effects = sparse.csr_array(sparse.hstack([effects, columns], format="csr"))
         scales, disjoint = np.append(scales, further), disjoint_columns(effects)
-    return effects, scales, NormalEquations(effects, 1 / scales, disjoint, largest)
+    largest = LARGEST_INVERSE[leverages]
+    return effects, scales, NormalEquations(effects, 1 / scales, disjoint, largest, each)

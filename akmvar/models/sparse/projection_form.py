@@ -57,10 +57,7 @@ class ProjectionOperators(RotatedOperators):
         directions, codes = self.rotation.nested_in(full.project(noise))
         if not len(codes):
             return
-        nested = Regressors(
-            {}, np.empty((self.observations, 0)), columns=directions, constant=False
-        )
-        self.controls = LeastSquares(self.controls.regressors + nested)
+        self.controls = LeastSquares(self.controls.regressors + Regressors.of_columns(directions))
         before, self.rank = self.rank, full.rank - self.controls.rank
         details = named(clusters, codes, self.observations)
         if self.rank <= 0:

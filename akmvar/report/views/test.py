@@ -77,4 +77,8 @@ def _sum_of_squares(record: Record) -> Table:
     ]
     if (error := record.get("se_null")) is not None:
         rows.append(Row("standard error under the null", [number(error, decimals)], indent=True))
-    return Table("Sum of squares that the restrictions cost", (), rows)
+    notes = []
+    if count := record.get("fitted_once"):
+        controls = "1 control was" if count == 1 else f"{count} controls were"
+        notes.append(f"{controls} fitted once, as so few hardly change the correction.")
+    return Table("Sum of squares that the restrictions cost", (), rows, notes)

@@ -1,0 +1,146 @@
+"""A large test on cells of rows, with the few controls that vary within them fitted once.
+
+Year effects make every row of a career a row of the engine, where firms alone need one for each
+move. Here the sums of squares stay exact, and only the correction's blocks go without the k few
+controls. That costs a bias of the order of k error variances, against a standard error of √(2r).
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from akmvar.commands.test import nuisance
+from akmvar.commands.test.cells import Cells, Varying
+from akmvar.commands.test.hypotheses import Hypothesis
+from akmvar.commands.test.statistics import Findings, Sample, leave_out_tests
+from akmvar.engine.plan import Plan
+from akmvar.models.sparse.least_squares import LeastSquares, is_iterated
+from akmvar.models.sparse.projection_form import ProjectionOperators
+from akmvar.runtime import current_run, session, stage, together
+from akmvar.sample.reasons import LEVERAGE_ONE
+from akmvar.sample.regression import RegressionData
+from akmvar.sample.regressors import Clusters, Regressors, nested
+from akmvar.variance_kinds import KINDS, Cost
+from akmvar_solvers.crossing import in_use
+from akmvar_solvers.rank import triangle_of, upper_inverse
+
+MOST_BIAS = 0.1  # standard errors, as k over √(2r)
+# Of a cluster, on the few controls. Shocks within large clusters would bias by about its root.
+MOST_LEVERAGE = 0.005
+# Of the plug-in, which the few controls could explain. Standard errors gain half of that share.
+MOST_SHARED = 0.04
+
+
+def on_cells(data: RegressionData, null: Hypothesis, plan: Plan) -> Findings | None:
+    """None where the test needs the rows, or they are few enough for exact leverages."""
+    exact = plan.exact or any(KINDS[kind].cost is Cost.TRIPLES for kind in plan.se or ())
+    if exact or not data.clusters or data.weights.unequal or (few := _few_sets(null)) is None:
+        return None
+    with stage("Gathering rows into cells"):
+        sets = (_without(own, few).values() for own in (null.full, null.restricted))
+        cells = Cells(data.clusters[0], *sets)
+    few = [name for name in few if not nested(cells.of_row, null.full.sets[name])]
+    if not len(cells.used):
+        return None
+    if not is_iterated((regressors := cells.regressors(_without(null.full, few))).columns):
+        return None
+    varying = replace(null.restricted, sets={name: null.restricted.sets[name] for name in few})
+    columns, full = together(
+        lambda: _columns(cells, varying, data.numbers[:, 0], data.clusters[0]),
+        lambda: LeastSquares(regressors),
+    )
+    if columns is None:
+        return None
+    restricted = cells.regressors(_without(null.restricted, few))
+    with session() as cautions:  # which the rows would give again
+        found = _tested(data, null.restricted, cells, columns, full, restricted, plan)
+    current_run().cautions.extend(cautions if found else [])
+    return found
+
+
+class _Columns(NamedTuple):
+    """The few controls and then the outcome."""
+
+    within: np.ndarray
+    between: np.ndarray
+
+    def root(self, fit: LeastSquares) -> np.ndarray:
+        """Of what the fit leaves of them, over all the rows."""
+        return triangle_of(np.vstack([self.within, triangle_of(fit.residualise(self.between))]))
+
+
+def _columns(
+    cells: Cells, controls: Regressors, outcome: np.ndarray, clusters: Clusters
+) -> _Columns | None:
+    """Unless the controls could change what is identified, or lean on a cluster."""
+    varying = Varying(cells, controls, outcome)
+    within = varying.within()
+    if within is None or varying.largest_leverage(within, clusters) > MOST_LEVERAGE:
+        return None
+    return _Columns(within, varying.between())
+
+
+def _tested(
+    data: RegressionData,
+    controls: Regressors,
+    cells: Cells,
+    columns: _Columns,
+    full: LeastSquares,
+    restricted: Regressors,
+    plan: Plan,
+) -> Findings | None:
+    of_full, alone, _ = together(lambda: columns.root(full), full.leverage_one, lambda: full.rank)
+    # A dummy under the null drops a row of leverage one, with no second set-up of the solver.
+    alone &= cells.count[cells.used] == 1
+    restricted += Regressors.of_columns(_dummies_for(np.flatnonzero(alone), len(alone)))
+    operators = ProjectionOperators(full, LeastSquares(restricted), cells.clusters, "restrictions")
+    rows, clusters = cells.left_by(alone)
+    operators.observations, fitted_once = rows, len(columns.within) - 1
+    unused, dropped = len(cells.count) - len(cells.used), data.rows - rows
+    rank = full.rank + unused + fitted_once
+    removed = nuisance.removable(controls, data.clusters[0], operators.rank, rank)
+    if fitted_once > _room(operators.rank) or not nuisance.leaves_none(removed, controls):
+        return None
+    of_controls = columns.root(operators.controls)
+    residual_sum, net = of_full[-1, -1] ** 2, upper_inverse(of_full)[:, -1] * of_full[-1, -1]
+    # The engine's plug-in does not fit the few controls again under the null, and gains this.
+    shared = np.sum((of_controls @ net)[:-1] ** 2)
+    if shared > MOST_SHARED * (of_controls[-1, -1] ** 2 - residual_sum):
+        return None
+    outcome = operators.controls.residualise(columns.between @ net)
+    tested = leave_out_tests(operators, outcome, plan, True, lambda _: (shared, 0.0))
+    sample = Sample(rows, clusters, rank - dropped, data.dropped_with(dropped, LEVERAGE_ONE))
+    nested_effects = operators.rotation.nested_rank + unused - dropped
+    plug_in = tested.found.plug_in[0] - shared
+    return Findings(
+        sample, operators, tested, removed, nested_effects, plug_in, residual_sum, fitted_once
+    )
+
+
+def _dummies_for(own: np.ndarray, rows: int) -> sparse.csr_array:
+    return sparse.csr_array((np.ones(len(own)), (own, np.arange(len(own)))), (rows, len(own)))
+
+
+def _room(restrictions: int) -> float:
+    return MOST_BIAS * (2 * restrictions) ** 0.5
+
+
+def _few_sets(null: Hypothesis) -> list[str] | None:
+    """The smallest sets of the controls, as far as there is room for them beside the terms."""
+    controls, terms = null.restricted, null.restricted.terms.shape[1]
+    levels = {name: int(in_use(codes).sum()) - 1 for name, codes in null.full.sets.items()}
+    tested = [count for name, count in levels.items() if name not in controls.sets]
+    room, few = _room(sum(tested)) - terms, []
+    if not tested or null.full.terms.shape[1] > terms or room < 0:
+        return None
+    for name in sorted(controls.sets, key=levels.__getitem__):
+        if levels[name] <= room:
+            few.append(name)
+            room -= levels[name]
+    return few
+
+
+def _without(regressors: Regressors, few: list[str]) -> dict[str, np.ndarray]:
+    return {name: codes for name, codes in regressors.sets.items() if name not in few}
