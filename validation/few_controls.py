@@ -49,6 +49,13 @@ def one_year(rng: np.random.Generator) -> Panel:
     return panel(rng, 0.2) | {"y": (noise(rng) * np.append(np.ones(YEARS - 1), 5)).ravel()}
 
 
+def stayers(rng: np.random.Generator) -> Panel:
+    """Stayers have four times the variance"""
+    rows = panel(rng, 0.2)
+    stays = np.ptp(rows["firm"].reshape(WORKERS, YEARS), axis=1, keepdims=True) == 0
+    return rows | {"y": (noise(rng) * (1 + stays)).ravel()}
+
+
 def teams(rng: np.random.Generator) -> Panel:
     """Clusters of four workers, who share a random walk"""
     shared = noise(rng).cumsum(axis=1)[np.arange(WORKERS) // 4]
@@ -90,7 +97,7 @@ def main() -> None:
     parser.add_argument("--replications", type=int, default=20)
     replications = parser.parse_args().replications
     warnings.simplefilter("ignore", akmvar.AkmvarWarning)
-    designs = alike, thin, walks, one_year, teams, ladder
+    designs = alike, thin, walks, one_year, stayers, teams, ladder
     lines = [line(design, seed, replications) for seed, design in enumerate(designs)]
     header = ["errors", "fitted once", "k/√(2r)", "mean gap", "largest gap"]
     header += ["`se_null`, once", "debiased, once", "debiased, left out"]

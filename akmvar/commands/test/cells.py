@@ -11,6 +11,7 @@ from akmvar.runtime import each, parallel, require_memory, together
 from akmvar.sample.regressors import Clusters, Regressors, nested
 from akmvar_solvers.crossing import crossed, in_use, value_of_each
 from akmvar_solvers.dummies import Dummies
+from akmvar_solvers.lanes import lined
 from akmvar_solvers.rank import clear_of, lengths, root_of, rounding_of, triangle_of, upper_inverse
 
 _Part = TypeVar("_Part")
@@ -93,16 +94,23 @@ class Varying:
         root = triangle_of(root_of(gram, spread**2))
         return root if clear_of(root, floors) else None
 
-    def largest_leverage(self, within: np.ndarray, clusters: Clusters) -> float:
-        """Of a cluster's rows together, in the controls' fit within cells."""
-        inverse, by_row = upper_inverse(within)[:, :-1], np.empty(len(clusters.codes))
+    def by_cluster(self, within: np.ndarray, clusters: Clusters) -> tuple[float, float]:
+        """Of the controls' fit within cells: the largest leverage of a cluster, and the sum of
+        squares that errors add to the fit, which is k variances if they are alike."""
+        inverse, add_up = upper_inverse(within), Dummies.of([clusters.codes])
 
-        def fill(rows: slice, values: np.ndarray) -> None:
-            whitened = values @ inverse
-            np.einsum("ij,ij->i", whitened, whitened, out=by_row[rows])
+        def terms(rows: slice, gaps: np.ndarray) -> tuple[np.ndarray, int]:
+            whitened = gaps @ inverse  # the last column is then the residual, at unit length
+            leverages = np.einsum("ij,ij->i", whitened[:, :-1], whitened[:, :-1])
+            whitened *= whitened[:, -1:].copy()
+            whitened[:, -1] = leverages
+            return lined(whitened), rows.start
 
-        list(self._each(fill))
-        return float(np.bincount(clusters.codes, by_row).max())
+        sums = lined(np.zeros((clusters.count, len(within))))
+        for values, start in self._each(terms):
+            add_up.add_cross(values, start, sums)
+        scores, leverages = sums[:, : len(within) - 1], sums[:, len(within) - 1]
+        return leverages.max(), np.einsum("ij,ij", scores, scores) * within[-1, -1] ** 2
 
     def _fill_shares(self, codes: np.ndarray, start: int) -> None:
         levels, cells = np.int64(codes.max()) + 1, self._cells

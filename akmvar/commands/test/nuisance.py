@@ -26,15 +26,17 @@ _NOTABLE = 0.25  # of the estimate's variance
 _PROBES, _BATCH = 32, 16
 
 
+def spare_clusters(rows: int, regressors: int, clusters: int) -> float:
+    return (rows - regressors) * clusters / rows
+
+
 def removable(
-    controls: Regressors, clusters: Clusters | None, restrictions: int, regressors: int
+    controls: Regressors, clusters: Clusters | None, restrictions: int, spare: float
 ) -> Regressors:
     """The terms, and then the sets of effects from the smallest up, each if there is room.
 
     A set that is nested in the clusters takes none, as no estimate sees its effects.
     """
-    rows = controls.rows
-    spare = (rows - regressors) * (clusters.count if clusters else rows) / rows
     room = _MOST_BIAS * np.sqrt(2 / restrictions) * spare
     chosen = Regressors({}, controls.terms[:, :0])
     if controls.terms.shape[1] <= room:

@@ -5,6 +5,7 @@ move. Here the sums of squares stay exact, and only the correction's blocks go w
 controls. That costs a bias of the order of k error variances, against a standard error of √(2r).
 """
 
+from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -16,6 +17,7 @@ from akmvar.commands.test.cells import Cells, Varying
 from akmvar.commands.test.hypotheses import Hypothesis
 from akmvar.commands.test.statistics import Findings, Sample, leave_out_tests
 from akmvar.engine.plan import Plan
+from akmvar.errors import InputError
 from akmvar.models.sparse.least_squares import LeastSquares, is_iterated
 from akmvar.models.sparse.projection_form import ProjectionOperators
 from akmvar.runtime import current_run, session, stage, together
@@ -27,8 +29,8 @@ from akmvar_solvers.crossing import in_use
 from akmvar_solvers.rank import triangle_of, upper_inverse
 
 MOST_BIAS = 0.1  # standard errors, as k over √(2r)
-# Of a cluster, on the few controls. Shocks within large clusters would bias by about its root.
-MOST_LEVERAGE = 0.005
+MOST_NOISE = 0.2  # the same as measured, since stayers may be far noisier than movers
+MOST_LEVERAGE = 0.005  # of a cluster, on the few controls
 # Of the plug-in, which the few controls could explain. Standard errors gain half of that share.
 MOST_SHARED = 0.04
 
@@ -54,7 +56,8 @@ def on_cells(data: RegressionData, null: Hypothesis, plan: Plan) -> Findings | N
     if columns is None:
         return None
     restricted = cells.regressors(_without(null.restricted, few))
-    with session() as cautions:  # which the rows would give again
+    found = None
+    with session() as cautions, suppress(InputError):  # the rows would give both again
         found = _tested(data, null.restricted, cells, columns, full, restricted, plan)
     current_run().cautions.extend(cautions if found else [])
     return found
@@ -65,6 +68,7 @@ class _Columns(NamedTuple):
 
     within: np.ndarray
     between: np.ndarray
+    noise: float  # what errors add to the sum of squares that the controls explain
 
     def root(self, fit: LeastSquares) -> np.ndarray:
         """Of what the fit leaves of them, over all the rows."""
@@ -76,10 +80,10 @@ def _columns(
 ) -> _Columns | None:
     """Unless the controls could change what is identified, or lean on a cluster."""
     varying = Varying(cells, controls, outcome)
-    within = varying.within()
-    if within is None or varying.largest_leverage(within, clusters) > MOST_LEVERAGE:
+    if (within := varying.within()) is None:
         return None
-    return _Columns(within, varying.between())
+    leverage, noise = varying.by_cluster(within, clusters)
+    return _Columns(within, varying.between(), noise) if leverage <= MOST_LEVERAGE else None
 
 
 def _tested(
@@ -99,8 +103,9 @@ def _tested(
     rows, clusters = cells.left_by(alone)
     operators.observations, fitted_once = rows, len(columns.within) - 1
     unused, dropped = len(cells.count) - len(cells.used), data.rows - rows
-    rank = full.rank + unused + fitted_once
-    removed = nuisance.removable(controls, data.clusters[0], operators.rank, rank)
+    rank = full.rank + unused + fitted_once - dropped
+    spare = nuisance.spare_clusters(rows, rank, clusters)
+    removed = nuisance.removable(controls, data.clusters[0], operators.rank, spare)
     if fitted_once > _room(operators.rank) or not nuisance.leaves_none(removed, controls):
         return None
     of_controls = columns.root(operators.controls)
@@ -111,7 +116,11 @@ def _tested(
         return None
     outcome = operators.controls.residualise(columns.between @ net)
     tested = leave_out_tests(operators, outcome, plan, True, lambda _: (shared, 0.0))
-    sample = Sample(rows, clusters, rank - dropped, data.dropped_with(dropped, LEVERAGE_ONE))
+    if columns.noise > MOST_NOISE * (
+        tested.se_null or min(tested.found.standard_errors(0).values())
+    ):
+        return None
+    sample = Sample(rows, clusters, rank, data.dropped_with(dropped, LEVERAGE_ONE))
     nested_effects = operators.rotation.nested_rank + unused - dropped
     plug_in = tested.found.plug_in[0] - shared
     return Findings(

@@ -60,7 +60,9 @@ class Tester:
         weights: Weights,
     ) -> None:
         self.operators, self._full, self._weights = operators, full, weights
-        self.removed = nuisance.removable(controls, clusters, operators.rank, full.rank)
+        rows = operators.observations
+        spare = nuisance.spare_clusters(rows, full.rank, clusters.count if clusters else rows)
+        self.removed = nuisance.removable(controls, clusters, operators.rank, spare)
         self._all_error = nuisance.leaves_none(self.removed, controls)
         self.leaves_signal = weights.unequal or not self._all_error
         self._fit = operators.controls

@@ -1,6 +1,7 @@
 """The route of large designs, which fits its few controls once."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from oracles.quadratic_form import partial_out, refit
 
@@ -10,6 +11,7 @@ from akmvar.commands.test import on_cells
 from akmvar.models.sparse import least_squares
 
 pytestmark = pytest.mark.filterwarnings("ignore::akmvar.AkmvarWarning")
+RULES = ("MOST_BIAS", "MOST_NOISE", "MOST_LEVERAGE", "MOST_SHARED")
 OPTIONS = {"zero": "firm", "absorb": "worker,year", "cluster": "worker", "se": "l2co,debiased"}
 
 
@@ -20,7 +22,7 @@ def iterated(monkeypatch):
 
 @pytest.fixture
 def lenient(monkeypatch):
-    for name in ("MOST_BIAS", "MOST_LEVERAGE", "MOST_SHARED"):
+    for name in RULES:
         monkeypatch.setattr(on_cells, name, 5)
 
 
@@ -101,7 +103,18 @@ def test_within_its_rules_the_answer_hardly_moves(monkeypatch):
     assert abs(once.estimate - whole.estimate) < on_cells.MOST_BIAS * whole.se["debiased"]
 
 
-@pytest.mark.parametrize("rule", ["MOST_BIAS", "MOST_LEVERAGE", "MOST_SHARED"])
+def test_noisy_stayers_send_it_to_the_rows(monkeypatch):
+    data, options = panel(6, 100, 10, years=4, mobility=0.2), OPTIONS | {"se": "l2co"}
+    for name in set(RULES) - {"MOST_NOISE"}:
+        monkeypatch.setattr(on_cells, name, 1e6)
+    data["y"] += 3 * data["firm"]
+    assert akmvar.test(data, "y", **options).fitted_once == 3
+    stays = pd.Series(data["firm"]).groupby(data["worker"]).transform("nunique") == 1
+    data["y"] += 100 * stays.to_numpy() * np.random.default_rng(0).normal(size=400)
+    assert akmvar.test(data, "y", **options).fitted_once == 0
+
+
+@pytest.mark.parametrize("rule", RULES)
 def test_beyond_a_rule_the_rows_answer_and_warn_once(lenient, monkeypatch, rule):
     data = panel(0, 150, 70)
     monkeypatch.setattr(on_cells, rule, 1e-9)
@@ -132,8 +145,10 @@ def test_what_needs_the_rows_gets_them(lenient, options):
     assert result.estimate == pytest.approx(whole.estimate, rel=1e-8)
 
 
-def test_an_exact_fit_is_still_refused(lenient):
+def test_refusals_are_those_of_the_rows(lenient):
     data = panel(4, 40, 6)
+    with pytest.raises(InputError, match="identified by one cluster alone"):
+        akmvar.test(data, "y", zero="worker", absorb="year", cluster="worker")
     with pytest.raises(InputError, match="no noise"):
         akmvar.test(data | {"y": np.sin(data["firm"]) + data["year"]}, "y", **OPTIONS)
 
