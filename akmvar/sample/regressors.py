@@ -7,6 +7,7 @@ import numpy as np
 import pyarrow as pa
 from scipy import sparse
 
+from akmvar.io.arrays import from_numpy
 from akmvar_solvers.crossing import in_use, value_of_each
 
 
@@ -89,13 +90,17 @@ class Clusters:
     def take(self, rows: np.ndarray | slice) -> "Clusters":
         codes = self.codes[rows]
         used = np.flatnonzero(in_use(codes))
-        return Clusters(self.name, renumbered(codes), self.labels.take(used))
+        return Clusters(self.name, renumbered(codes), self._labels_of(used))
 
     def listed(self, codes: np.ndarray, most: int = 5) -> str:
         """The first few of these clusters, for a message."""
-        shown = ", ".join(map(str, pa.array(self.labels.take(codes[:most])).to_pylist()))
+        shown = ", ".join(map(str, self._labels_of(codes[:most]).tolist()))
         more = f" and {len(codes) - most:,} more" if len(codes) > most else ""
         return f"{self.name} {shown}{more}"
+
+    def _labels_of(self, codes: np.ndarray) -> Any:
+        """Arrow would import pandas to convert the codes."""
+        return self.labels.take(from_numpy(codes) if isinstance(self.labels, pa.Array) else codes)
 
 
 def support(column: np.ndarray) -> int:

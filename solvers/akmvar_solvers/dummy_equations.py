@@ -65,12 +65,13 @@ class DummyEquations(_OnEliminated):
         self._scales, self._split = x.scales[:, None], int(x.starts[1])
         self._system = _Eliminated(x, each)
         self.rounding = np.finfo(float).eps * max(np.bincount(c).max() for c in x.codes)
+        self._sets = len(x.codes)
         self._rank: int | None = None
 
     @property
     def rank(self) -> int:
         if self._rank is None:
-            self._rank = self._split + self._system.rank(self.rounding)
+            self._rank = self._split + self._system.rank(self.rounding, self._sets == 2)
         return self._rank
 
     def solve(

@@ -181,11 +181,11 @@ def _invert_groups(
 
 def _outer(rows: sparse.csr_array) -> np.ndarray:
     """`rows @ rows.T` as a dense array, by whichever of two products is faster."""
-    counts = np.bincount(rows.indices)
-    used, columns = (
-        np.flatnonzero(counts),
-        (np.cumsum(counts > 0, dtype=np.int32) - 1)[rows.indices],
-    )
+    if rows.nnz < rows.shape[1] // 64:  # too few to be worth a table of all the columns
+        used, columns, counts = np.unique(rows.indices, return_inverse=True, return_counts=True)
+    else:
+        used = np.flatnonzero(counts := np.bincount(rows.indices))
+        columns = (np.cumsum(counts > 0, dtype=np.int32) - 1)[rows.indices]
     size = rows.shape[0]
     compact = sparse.csr_array((rows.data, columns, rows.indptr), shape=(size, len(used)))
     if size**2 * len(used) > _DENSE_SPEEDUP * np.sum(counts**2.0):

@@ -7,6 +7,7 @@ controls. That costs a bias of the order of k error variances, against a standar
 
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -20,7 +21,8 @@ from akmvar.engine.plan import Plan
 from akmvar.errors import InputError
 from akmvar.models.sparse.least_squares import LeastSquares, is_iterated
 from akmvar.models.sparse.projection_form import ProjectionOperators
-from akmvar.runtime import current_run, session, stage, together
+from akmvar.models.sparse.rotation import Rotation
+from akmvar.runtime import Later, current_run, meanwhile, session, stage
 from akmvar.sample.reasons import LEVERAGE_ONE
 from akmvar.sample.regression import RegressionData
 from akmvar.sample.regressors import Clusters, Regressors, nested
@@ -49,12 +51,9 @@ def on_cells(data: RegressionData, null: Hypothesis, plan: Plan) -> Findings | N
     if not is_iterated((regressors := cells.regressors(_without(null.full, few))).columns):
         return None
     varying = replace(null.restricted, sets={name: null.restricted.sets[name] for name in few})
-    columns, full = together(
-        lambda: _columns(cells, varying, data.numbers[:, 0], data.clusters[0]),
-        lambda: LeastSquares(regressors),
-    )
-    if columns is None:
-        return None
+    # This takes up the core that the set-up of the clusters leaves idle.
+    columns = meanwhile(partial(_columns, cells, varying, data.numbers[:, 0], data.clusters[0]))
+    full = LeastSquares(regressors)
     restricted = cells.regressors(_without(null.restricted, few))
     found = None
     with session() as cautions, suppress(InputError):  # the rows would give both again
@@ -90,16 +89,20 @@ def _tested(
     data: RegressionData,
     controls: Regressors,
     cells: Cells,
-    columns: _Columns,
+    coming: Later[_Columns | None],
     full: LeastSquares,
     restricted: Regressors,
     plan: Plan,
 ) -> Findings | None:
-    of_full, alone, _ = together(lambda: columns.root(full), full.leverage_one, lambda: full.rank)
+    fitted, own = meanwhile(lambda: (columns := coming()) and columns.root(full)), cells.clusters
+    rotation = Rotation(full.span, own.codes, leading=True)
     # A dummy under the null drops a row of leverage one, with no second set-up of the solver.
-    alone &= cells.count[cells.used] == 1
+    alone = rotation.leverage_one() & (cells.count[cells.used] == 1)
     restricted += Regressors.of_columns(_dummies_for(np.flatnonzero(alone), len(alone)))
-    operators = ProjectionOperators(full, LeastSquares(restricted), cells.clusters, "restrictions")
+    operators = ProjectionOperators(full, LeastSquares(restricted), own, "restrictions", rotation)
+    columns, of_full = coming(), fitted()
+    if columns is None or of_full is None:
+        return None
     rows, clusters = cells.left_by(alone)
     operators.observations, fitted_once = rows, len(columns.within) - 1
     unused, dropped = len(cells.count) - len(cells.used), data.rows - rows
@@ -116,9 +119,8 @@ def _tested(
         return None
     outcome = operators.controls.residualise(columns.between @ net)
     tested = leave_out_tests(operators, outcome, plan, True, lambda _: (shared, 0.0))
-    if columns.noise > MOST_NOISE * (
-        tested.se_null or min(tested.found.standard_errors(0).values())
-    ):
+    error = tested.se_null or min(tested.found.standard_errors(0).values())
+    if columns.noise > MOST_NOISE * error:
         return None
     sample = Sample(rows, clusters, rank, data.dropped_with(dropped, LEVERAGE_ONE))
     nested_effects = operators.rotation.nested_rank + unused - dropped

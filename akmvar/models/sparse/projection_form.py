@@ -10,6 +10,7 @@ from akmvar.engine.operators import Products
 from akmvar.errors import InputError
 from akmvar.models.sparse.least_squares import LeastSquares
 from akmvar.models.sparse.operators import RotatedOperators, named, probes
+from akmvar.models.sparse.rotation import Rotation
 from akmvar.models.sparse.span import identity_minus, regress_on_each
 from akmvar.runtime import warn
 from akmvar.sample.regressors import Clusters, Regressors
@@ -19,7 +20,8 @@ class ProjectionOperators(RotatedOperators):
     """`full` spans the `controls` and more. `what` names that more, in messages.
 
     A direction of A that only one cluster identifies has no leave-out estimate. It joins the
-    controls, which for a cluster of one row is the same as dropping the row.
+    controls, which for a cluster of one row is the same as dropping the row. The clusters'
+    `rotation` may be at hand already.
     """
 
     forms = 1
@@ -32,10 +34,11 @@ class ProjectionOperators(RotatedOperators):
         controls: LeastSquares,
         clusters: Clusters | None,
         what: str = "instruments",
+        rotation: Rotation | None = None,
     ) -> None:
         if full.rank <= controls.rank:
             raise InputError(f"The {what} add nothing to the controls: the controls span them.")
-        super().__init__(full, clusters)
+        super().__init__(full, rotation or clusters)
         self.controls = controls
         self.rank = full.rank - controls.rank
         if self.rotation.nested_rank:
@@ -54,7 +57,7 @@ class ProjectionOperators(RotatedOperators):
 
     def _set_aside_nested(self, full: LeastSquares, clusters: Clusters | None, what: str) -> None:
         noise = self.controls.residualise(probes(self.observations))
-        directions, codes = self.rotation.nested_in(full.project(noise))
+        directions, codes = self.rotation.nested_in(noise)
         if not len(codes):
             return
         self.controls = LeastSquares(self.controls.regressors + Regressors.of_columns(directions))

@@ -18,6 +18,7 @@ from akmvar.models.sparse.products import sparse_product
 from akmvar.models.sparse.span import Span, identity_minus
 from akmvar.sample.regressors import in_one_cluster
 from akmvar_solvers.normal import disjoint_columns
+from akmvar_solvers.semidefinite import row_squares
 
 _MANY = 0.1  # of the clusters
 
@@ -70,18 +71,23 @@ class Rotation:
 
     def nested_in(self, probes: np.ndarray) -> tuple[sparse.csr_array, np.ndarray]:
         """The nested directions that are not orthogonal to these columns, and their clusters."""
-        floor = 1e-6 * np.abs(probes).max(axis=0)
-        found = [sparse.csr_array((len(probes), 0))]
-        if self._effects is not None:
-            used = (np.abs(self._effects.T @ probes) > floor).any(axis=1)
-            found.append(self._effects[:, np.flatnonzero(used)])
-        if self._combinations is not None:
-            first = self._factors[:-1]
-            used = (np.abs(self._combinations.T @ _apply(first, probes)) > floor).any(axis=1)
-            combinations = self._combinations[:, np.flatnonzero(used)]
-            found.append(_apply([factor.T for factor in reversed(first)], combinations))
-        directions = _pruned(sparse.hstack(found, format="csr"))
+        floor, nested = 1e-6 * np.abs(probes).max(axis=0), self._nested()
+        directions = nested[:, np.flatnonzero((np.abs(nested.T @ probes) > floor).any(axis=1))]
         return directions, np.unique(self.row_codes[np.diff(directions.indptr) > 0])
+
+    def leverage_one(self) -> np.ndarray:
+        """Mark the rows that are themselves nested directions."""
+        return 1 - row_squares(self._nested()) < NO_RESIDUAL
+
+    def _nested(self) -> sparse.csr_array:
+        """An orthonormal basis of them, in the regression's own rows."""
+        found = [sparse.csr_array((len(self.row_codes), 0))]
+        if self._effects is not None:
+            found.append(self._effects)
+        if self._combinations is not None:
+            first = [factor.T for factor in reversed(self._factors[:-1])]
+            found.append(sparse.csr_array(_apply(first, self._combinations)))
+        return _pruned(sparse.hstack(found, format="csr"))
 
     def _set_ranks(self, codes: np.ndarray, ranks: np.ndarray) -> None:
         self.codes = codes[ranks > 0]
