@@ -1,12 +1,12 @@
 """The distinct labels of categories, sorted so that codes do not depend on the order of rows."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from akmvar.io import Batch
+from akmvar.io import Batch, Source
 from akmvar.io.arrays import from_numpy, to_numpy
 
 _TABLE_FLOOR = 2**16
@@ -37,13 +37,17 @@ class Levels:
 
 
 def find_levels(
-    batches: Iterable[Batch], categories: Sequence[Callable[[Batch], pa.Array]]
+    source: Source, columns: Sequence[str], categories: Sequence[Callable[[Batch], pa.Array]]
 ) -> list[Levels]:
     """The levels of each category, in one pass and in memory that follows the levels."""
+
+    def distinct(batch: Batch) -> list[pa.Array]:
+        return [_distinct(category(batch)) for category in categories]
+
     found: list[list[pa.Array]] = [[] for _ in categories]
-    for batch in batches if categories else ():
-        for runs, category in zip(found, categories, strict=True):
-            runs.append(_distinct(category(batch)))
+    for of_batch in source.each_batch(distinct, as_is=columns) if categories else ():
+        for runs, own in zip(found, of_batch, strict=True):
+            runs.append(own)
             if sum(map(len, runs)) > 4 * len(runs[0]) + _TABLE_FLOOR:
                 runs[:] = [_distinct(pa.concat_arrays(runs))]
     return [

@@ -57,7 +57,7 @@ class Terms:
         names = [name for name in nodes if categories[name]]
         warn_of_losses(parsed, names)
         labels = [self._factors[name].labels for name in names]
-        levels = find_levels(source.batches(as_is=self.columns), labels)
+        levels = find_levels(source, self.columns, labels)
         self._terms, self._chosen = [tuple(map(spelling, t)) for t in parsed.terms], parsed.bases
         self._lay_out(dict(zip(names, levels, strict=True)))
 
@@ -209,7 +209,7 @@ class Factors:
             wanted = [set_[:width] for set_ in self._sets if len(set_) >= width]
             wanted = [(name,) for name in self.columns] if width == 1 else wanted
             keys = [partial(self._keys, set_) for set_ in wanted]
-            found = find_levels(source.batches(as_is=self.columns), keys)
+            found = find_levels(source, self.columns, keys)
             self._levels.update(zip(wanted, found, strict=True))
         self.sizes = [len(self._levels[set_]) for set_ in self._sets]
 

@@ -80,7 +80,9 @@ from akmvar.runtime import session
 psutil.disk_partitions = lambda all: []
 with session(memory="500MB", scratch=sys.argv[1]):
     arrays = [np.full(2**22, value) for value in range(20)]
-    assert [array.mean() for array in arrays] == list(range(20))
+    for value, array in enumerate(arrays):
+        assert array.mean() == value
+        time.sleep(0.05)  # reading allocates nothing, so only the watch can hand pages back
     print(open("/proc/self/status").read().split("VmHWM:")[1].split()[0], flush=True)
     unpaged = b"x" * 500_000_000
     for _ in range(3000):

@@ -18,7 +18,7 @@ class Periods:
 
     def __init__(self, source: Source, column: str) -> None:
         self._source, self.column = source, source.resolve(column)
-        (self._levels,) = find_levels(source.batches(as_is=[self.column]), [self._values])
+        (self._levels,) = find_levels(source, [self.column], [self._values])
         self.count = len(self._levels)
         if not 0 < self.count <= _MOST_PERIODS:
             raise InputError(

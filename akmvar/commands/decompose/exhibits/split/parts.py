@@ -93,7 +93,7 @@ class SplitValues:
                 values = Expression(node, self._source).labels
         except RecursionError:
             raise InputError("The split is too deeply nested.") from None
-        (levels,) = find_levels(self._source.batches(as_is=self.columns), [values])
+        (levels,) = find_levels(self._source, self.columns, [values])
         self._codes = lambda batch: levels.codes(values(batch))
         return [bool(label) if is_test else label for label in levels.labels.to_pylist()]
 
