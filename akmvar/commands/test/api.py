@@ -13,7 +13,7 @@ from akmvar.commands.test import hypotheses
 from akmvar.commands.test.hypotheses import Hypothesis
 from akmvar.commands.test.on_cells import on_cells
 from akmvar.commands.test.on_rows import on_rows
-from akmvar.commands.test.statistics import Findings
+from akmvar.commands.test.statistics import TestedModel
 from akmvar.engine.plan import Plan, kinds_named
 from akmvar.errors import InputError
 from akmvar.models.sparse.projection_form import ProjectionOperators
@@ -116,19 +116,19 @@ def test(
     return conclude("test", record, [*source.cautions, *cautions], table)
 
 
-def _record(findings: Findings) -> dict[str, object]:
-    sample, operators, tested = findings.sample, findings.operators, findings.tested
-    found, removed, errors = tested.found, findings.removed, tested.found.standard_errors(0)
+def _record(model: TestedModel) -> dict[str, object]:
+    sample, operators, tested = model.sample, model.operators, model.tested
+    found, removed, errors = tested.found, model.removed, tested.found.standard_errors(0)
     freedom = [operators.rank, sample.rows - sample.regressors]
-    f = findings.plug_in / freedom[0] / (findings.residual_sum / freedom[1])
+    f = model.plug_in / freedom[0] / (model.residual_sum / freedom[1])
     _warn_of_few(operators, errors)
     return {
         "sample": sample._asdict(),
         **next(iter(tested.tests.values())),
         "restrictions": operators.rank,
         "taken_out": [*removed.names, *removed.sets],
-        "fitted_once": findings.fitted_once,
-        "plug_in": findings.plug_in,
+        "fitted_once": model.fitted_once,
+        "plug_in": model.plug_in,
         "estimate": tested.estimate,
         "mc_error": tested.mc_error,
         "se": errors,
@@ -137,7 +137,7 @@ def _record(findings: Findings) -> dict[str, object]:
         "tests": tested.tests,
         "classical": {"statistic": f, "df": freedom, "p_value": special.fdtrc(*freedom, max(f, 0))},
         "diagnostics": found.correction.diagnostics
-        | {"nested_effects": findings.nested_effects, "se_reason": found.reason},
+        | {"nested_effects": model.nested_effects, "se_reason": found.reason},
     }
 
 

@@ -16,7 +16,7 @@ from scipy import sparse
 from akmvar.commands.test import nuisance
 from akmvar.commands.test.cells import Cells, Varying
 from akmvar.commands.test.hypotheses import Hypothesis
-from akmvar.commands.test.statistics import Findings, Sample, leave_out_tests
+from akmvar.commands.test.statistics import SampleSizes, TestedModel, leave_out_tests
 from akmvar.engine.plan import Plan
 from akmvar.errors import InputError
 from akmvar.models.sparse.least_squares import LeastSquares, is_iterated
@@ -37,7 +37,7 @@ MOST_LEVERAGE = 0.005  # of a cluster, on the few controls
 MOST_SHARED = 0.04
 
 
-def on_cells(data: RegressionData, null: Hypothesis, plan: Plan) -> Findings | None:
+def on_cells(data: RegressionData, null: Hypothesis, plan: Plan) -> TestedModel | None:
     """None where the test needs the rows, or they are few enough for exact leverages."""
     exact = plan.exact or any(KINDS[kind].cost is Cost.TRIPLES for kind in plan.se or ())
     if exact or not data.clusters or data.weights.unequal or (few := _few_sets(null)) is None:
@@ -52,7 +52,9 @@ def on_cells(data: RegressionData, null: Hypothesis, plan: Plan) -> Findings | N
         return None
     varying = replace(null.restricted, sets={name: null.restricted.sets[name] for name in few})
     # This takes up the core that the set-up of the clusters leaves idle.
-    columns = meanwhile(partial(_columns, cells, varying, data.numbers[:, 0], data.clusters[0]))
+    columns = meanwhile(
+        partial(_few_controls, cells, varying, data.numbers[:, 0], data.clusters[0])
+    )
     full = LeastSquares(regressors)
     restricted = cells.regressors(_without(null.restricted, few))
     found = None
@@ -62,7 +64,7 @@ def on_cells(data: RegressionData, null: Hypothesis, plan: Plan) -> Findings | N
     return found
 
 
-class _Columns(NamedTuple):
+class _FewControls(NamedTuple):
     """The few controls and then the outcome."""
 
     within: np.ndarray
@@ -74,26 +76,26 @@ class _Columns(NamedTuple):
         return triangle_of(np.vstack([self.within, triangle_of(fit.residualise(self.between))]))
 
 
-def _columns(
+def _few_controls(
     cells: Cells, controls: Regressors, outcome: np.ndarray, clusters: Clusters
-) -> _Columns | None:
+) -> _FewControls | None:
     """Unless the controls could change what is identified, or lean on a cluster."""
     varying = Varying(cells, controls, outcome)
     if (within := varying.within()) is None:
         return None
     leverage, noise = varying.by_cluster(within, clusters)
-    return _Columns(within, varying.between(), noise) if leverage <= MOST_LEVERAGE else None
+    return _FewControls(within, varying.between(), noise) if leverage <= MOST_LEVERAGE else None
 
 
 def _tested(
     data: RegressionData,
     controls: Regressors,
     cells: Cells,
-    coming: Later[_Columns | None],
+    coming: Later[_FewControls | None],
     full: LeastSquares,
     restricted: Regressors,
     plan: Plan,
-) -> Findings | None:
+) -> TestedModel | None:
     fitted, own = meanwhile(lambda: (columns := coming()) and columns.root(full)), cells.clusters
     rotation = Rotation(full.span, own.codes, leading=True)
     # A dummy under the null drops a row of leverage one, with no second set-up of the solver.
@@ -122,10 +124,10 @@ def _tested(
     error = tested.se_null or min(tested.found.standard_errors(0).values())
     if columns.noise > MOST_NOISE * error:
         return None
-    sample = Sample(rows, clusters, rank, data.dropped_with(dropped, LEVERAGE_ONE))
+    sample = SampleSizes(rows, clusters, rank, data.dropped_with(dropped, LEVERAGE_ONE))
     nested_effects = operators.rotation.nested_rank + unused - dropped
     plug_in = tested.found.plug_in[0] - shared
-    return Findings(
+    return TestedModel(
         sample, operators, tested, removed, nested_effects, plug_in, residual_sum, fitted_once
     )
 

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from akmvar.commands.test import nuisance
 from akmvar.commands.test.hypotheses import Hypothesis
-from akmvar.commands.test.statistics import Findings, Sample, Tester
+from akmvar.commands.test.statistics import SampleSizes, TestedModel, Tester
 from akmvar.engine.plan import Plan
 from akmvar.errors import InputError
 from akmvar.models.sparse.least_squares import LeastSquares
@@ -20,7 +20,7 @@ def on_rows(
     null: Hypothesis,
     state: Callable[[RegressionData], Hypothesis],
     plan: Plan,
-) -> Findings:
+) -> TestedModel:
     """`null` is the `state` of all the rows."""
     full = LeastSquares(data.weights.on(null.full))
     if (alone := full.leverage_one()).any():
@@ -43,6 +43,8 @@ def on_rows(
         noise = residual_sum / (data.rows - full.rank)
         nuisance.warn_of_lost_power(operators, tested.outcome, tested.found, noise)
     full.warn_of_collinear()
-    sample = Sample(data.rows, clusters.count if clusters else data.rows, full.rank, data.dropped)
+    sample = SampleSizes(
+        data.rows, clusters.count if clusters else data.rows, full.rank, data.dropped
+    )
     nested, plug_in = operators.rotation.nested_rank, tested.found.plug_in[0]
-    return Findings(sample, operators, tested, tester.removed, nested, plug_in, residual_sum)
+    return TestedModel(sample, operators, tested, tester.removed, nested, plug_in, residual_sum)

@@ -29,7 +29,7 @@ class Tested:
     tests: dict[str, dict[str, float]]  # by kind of standard error
 
 
-class Sample(NamedTuple):
+class SampleSizes(NamedTuple):
     rows: int
     clusters: int
     regressors: int  # by rank, without the restrictions
@@ -37,8 +37,8 @@ class Sample(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Findings:
-    sample: Sample
+class TestedModel:
+    sample: SampleSizes
     operators: ProjectionOperators
     tested: Tested
     removed: Regressors  # the controls that were taken out
