@@ -1,5 +1,7 @@
 """The route of large designs, which fits its few controls once."""
 
+from unittest.mock import patch
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -40,7 +42,8 @@ def panel(seed, workers, firms, years=3, mobility=0.4, kept=1.0):
 
 
 def on_rows(data, **options):
-    result = akmvar.test(data, "y", exact=True, **options)
+    with patch.object(least_squares, "LARGEST_INVERSE", {True: 8000, False: 1500}):
+        result = akmvar.test(data, "y", exact=True, **options)
     assert result.fitted_once == 0
     return result
 
