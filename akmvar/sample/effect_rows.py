@@ -16,7 +16,12 @@ from akmvar.sample.panel.chunks import PanelColumns
 from akmvar.sample.panel.selection import leave_out_set, trimmed_set
 from akmvar.sample.panel.stages import Stage, Stages
 from akmvar.sample.regression import RegressionData, gather
-from akmvar.sample.regressors import Clusters, Regressors, in_one_cluster, nested, renumbered
+from akmvar.sample.regressors import (
+    Clusters,
+    Regressors,
+    crossing,
+    in_one_cluster,
+)
 from akmvar.sample.rows import Need, need_sets, need_terms
 from akmvar_solvers.crossing import crossed, in_use, value_of_each
 
@@ -138,15 +143,6 @@ def refuse_outcomes_among(columns: Sequence[str], outcomes: Sequence[str], sourc
     for name in map(source.resolve, outcomes):
         if name in columns:
             raise InputError(f"The outcome '{name}' cannot also be a control.")
-
-
-def crossing(sets: Sequence[np.ndarray]) -> np.ndarray:
-    """Codes for the combinations of levels, in the order of the first set and then the next."""
-    combined = renumbered(sets[0]).astype(np.int32, copy=False)
-    for codes in sets[1:]:
-        if len(combined) > combined.max() + 1 and not nested(combined, codes):
-            combined = crossed(combined, codes)
-    return combined
 
 
 def screened(rows: EffectRows) -> EffectRows:

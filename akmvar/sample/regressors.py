@@ -1,5 +1,6 @@
 """The right-hand side of a regression, and the clusters of its rows."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -8,7 +9,7 @@ import pyarrow as pa
 from scipy import sparse
 
 from akmvar.io.arrays import from_numpy
-from akmvar_solvers.crossing import in_use, value_of_each
+from akmvar_solvers.crossing import crossed, in_use, value_of_each
 
 
 @dataclass(frozen=True)
@@ -114,6 +115,15 @@ def renumbered(codes: np.ndarray) -> np.ndarray:
         return np.unique(codes, return_inverse=True)[1].astype(np.int32)
     used = in_use(codes)
     return codes if used.all() else (np.cumsum(used, dtype=np.int32) - 1).take(codes)
+
+
+def crossing(sets: Sequence[np.ndarray]) -> np.ndarray:
+    """Codes for the combinations of levels, in the order of the first set and then the next."""
+    combined = renumbered(sets[0]).astype(np.int32, copy=False)
+    for codes in sets[1:]:
+        if len(combined) > combined.max() + 1 and not nested(combined, codes):
+            combined = crossed(combined, codes)
+    return combined
 
 
 def in_one_cluster(levels: np.ndarray, clusters: np.ndarray, count: int) -> np.ndarray:

@@ -65,13 +65,12 @@ class DummyEquations(_OnEliminated):
         self._scales, self._split = x.scales[:, None], int(x.starts[1])
         self._system = _Eliminated(x, each)
         self.rounding = np.finfo(float).eps * max(np.bincount(c).max() for c in x.codes)
-        self._sets = len(x.codes)
         self._rank: int | None = None
 
     @property
     def rank(self) -> int:
         if self._rank is None:
-            self._rank = self._split + self._system.rank(self.rounding, self._sets == 2)
+            self._rank = self._split + self._system.rank(self.rounding)
         return self._rank
 
     def solve(
@@ -158,7 +157,7 @@ class _Eliminated(Semidefinite):
     """The other sets, net of the first, in their own units."""
 
     def __init__(self, x: Dummies, each: Map = map) -> None:
-        self._each = each
+        self._each, self._is_laplacian = each, len(x.codes) == 2
         unit = np.arange(x.starts[2] - x.starts[1]) if x.coarse is None else x.coarse
         levels = _by_neighbourhood(x, unit)
         order, offsets = grouped(np.argsort(levels).astype(np.int32)[x.codes[0]])

@@ -36,6 +36,7 @@ class Semidefinite(ABC):
 
     _diagonal: np.ndarray
     _each: Map  # may solve several lines at once
+    _is_laplacian = False  # whose `_pieces` are its whole null space
 
     @abstractmethod
     def multiply(self, values: np.ndarray, product: np.ndarray) -> np.ndarray:
@@ -78,11 +79,10 @@ class Semidefinite(ABC):
         list(each(solve_line, range(0, len(unsolved), width)))
         return solution
 
-    def rank(self, rounding: float, laplacian: bool = False) -> int:
+    def rank(self, rounding: float) -> int:
         """Count the null space: for a random x, x minus the solution of Kz = Kx lies in it.
 
-        `rounding` bounds the error in K's entries, beside its diagonal. `_pieces` need no probe,
-        and are all that a `laplacian` has.
+        `rounding` bounds the error in K's entries, beside its diagonal. `_pieces` need no probe.
         """
         rng = np.random.default_rng(0)  # the count does not depend on the draws
         size, found = np.count_nonzero(self._diagonal), list[np.ndarray]()
@@ -92,7 +92,7 @@ class Semidefinite(ABC):
         known = sparse.csr_array((roots[:, 0], (pieces, np.arange(len(pieces)))))[1:]
         squares = row_squares(known)
         known, squares = known[np.flatnonzero(squares)], squares[squares > 0, None]
-        if laplacian and pieces[self._diagonal > 0].all():
+        if self._is_laplacian and pieces[self._diagonal > 0].all():
             return int(size - len(squares))
         while len(found) * _LANES < _MOST_PROBES:
             for _ in range(max(1, len(found))):

@@ -93,8 +93,7 @@ def test(
         if R is not None:
             R, q = hypotheses.restriction_arrays(R, q, loaded.regressors["controls"].names)
             state = partial(hypotheses.linear_hypothesis, r=R, q=q)
-        null = state(loaded)
-        found = on_cells(loaded, null, plan) or on_rows(loaded, null, state, plan)
+        found = on_cells(loaded, state, plan) or on_rows(loaded, state, plan)
         findings, options = _record(found), plan.settings()
     tested = loaded.regressors.get("zero")
     record = {

@@ -8,8 +8,8 @@ from typing import TypeVar
 import numpy as np
 
 from akmvar.runtime import each, parallel, require_memory, together
-from akmvar.sample.regressors import Clusters, Regressors, nested
-from akmvar_solvers.crossing import crossed, in_use, value_of_each
+from akmvar.sample.regressors import Clusters, Regressors, crossing
+from akmvar_solvers.crossing import in_use, value_of_each
 from akmvar_solvers.dummies import Dummies
 from akmvar_solvers.lanes import lined
 from akmvar_solvers.rank import clear_of, lengths, root_of, rounding_of, triangle_of, upper_inverse
@@ -29,9 +29,7 @@ class Cells:
     def __init__(
         self, clusters: Clusters, sets: Iterable[np.ndarray], controls: Iterable[np.ndarray]
     ) -> None:
-        self.of_row = clusters.codes
-        for codes in sets:
-            self.of_row = self.of_row if nested(self.of_row, codes) else crossed(self.of_row, codes)
+        self.of_row = crossing([clusters.codes, *sets])
         self.count, cluster = together(
             lambda: np.bincount(self.of_row), lambda: value_of_each(self.of_row, clusters.codes)
         )

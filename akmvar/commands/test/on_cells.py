@@ -5,6 +5,7 @@ move. Here the sums of squares stay exact, and only the correction's blocks go w
 controls. That costs a bias of the order of k error variances, against a standard error of √(2r).
 """
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -37,10 +38,15 @@ MOST_LEVERAGE = 0.005  # of a cluster, on the few controls
 MOST_SHARED = 0.04
 
 
-def on_cells(data: RegressionData, null: Hypothesis, plan: Plan) -> TestedModel | None:
+def on_cells(
+    data: RegressionData, state: Callable[[RegressionData], Hypothesis], plan: Plan
+) -> TestedModel | None:
     """None where the test needs the rows, or they are few enough for exact leverages."""
     exact = plan.exact or any(KINDS[kind].cost is Cost.TRIPLES for kind in plan.se or ())
-    if exact or not data.clusters or data.weights.unequal or (few := _few_sets(null)) is None:
+    if exact or not data.clusters or data.weights.unequal:
+        return None
+    null = state(data)
+    if (few := _few_sets(null)) is None:
         return None
     with stage("Gathering rows into cells"):
         sets = (_without(own, few).values() for own in (null.full, null.restricted))
@@ -97,7 +103,7 @@ def _tested(
     plan: Plan,
 ) -> TestedModel | None:
     fitted, own = meanwhile(lambda: (columns := coming()) and columns.root(full)), cells.clusters
-    rotation = Rotation(full.span, own.codes, leading=True)
+    rotation = Rotation(full.span, own.codes, ProjectionOperators.leading)
     # A dummy under the null drops a row of leverage one, with no second set-up of the solver.
     alone = rotation.leverage_one() & (cells.count[cells.used] == 1)
     restricted += Regressors.of_columns(_dummies_for(np.flatnonzero(alone), len(alone)))

@@ -16,12 +16,9 @@ from akmvar_solvers.rank import fitted_exactly
 
 
 def on_rows(
-    data: RegressionData,
-    null: Hypothesis,
-    state: Callable[[RegressionData], Hypothesis],
-    plan: Plan,
+    data: RegressionData, state: Callable[[RegressionData], Hypothesis], plan: Plan
 ) -> TestedModel:
-    """`null` is the `state` of all the rows."""
+    null = state(data)
     full = LeastSquares(data.weights.on(null.full))
     if (alone := full.leverage_one()).any():
         data = data.keep(~alone, LEVERAGE_ONE)

@@ -13,8 +13,8 @@ from akmvar.models.multiway.parts import Loads, PartMoments
 from akmvar.models.sparse.coordinates import Coordinates, column_scales, null_part
 from akmvar.models.sparse.least_squares import LeastSquares
 from akmvar.runtime import require_memory, together
-from akmvar.sample.effect_rows import CONTROLS, FIRM, WORKER, EffectRows, crossing
-from akmvar.sample.regressors import Regressors, renumbered
+from akmvar.sample.effect_rows import CONTROLS, FIRM, WORKER, EffectRows
+from akmvar.sample.regressors import Regressors, crossing, renumbered
 from akmvar_solvers.crossing import value_of_each
 from akmvar_solvers.dummies import Dummies
 

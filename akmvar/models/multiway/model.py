@@ -10,9 +10,9 @@ from akmvar.models.multiway.operators import PairOperators
 from akmvar.models.probe_pairs import Parts, probe_pairs
 from akmvar.models.stayers import Spells
 from akmvar.runtime import meanwhile, stage
-from akmvar.sample.effect_rows import CONTROLS, FIRM, WORKER, EffectRows, crossing, screened
+from akmvar.sample.effect_rows import CONTROLS, FIRM, WORKER, EffectRows, screened
 from akmvar.sample.reasons import NOT_LEFT_OUT
-from akmvar.sample.regressors import renumbered
+from akmvar.sample.regressors import crossing, renumbered
 from akmvar_solvers.crossing import crossed, value_of_each
 from akmvar_solvers.jit import kernel
 

@@ -90,7 +90,9 @@ def test_counts_and_sums_of_squares_are_those_of_the_rows(lenient, seed, options
 
 def test_with_no_few_controls_nothing_changes():
     data, options = panel(1, 200, 60, kept=0.9), OPTIONS | {"absorb": "worker"}
-    cells, whole = akmvar.test(data, "y", **options), on_rows(data, **options)
+    whole = on_rows(data, **options)
+    with patch("akmvar.commands.test.api.on_rows", None):  # the cells must answer
+        cells = akmvar.test(data, "y", **options)
     assert cells.sample == whole.sample and cells.fitted_once == 0
     for key in ("estimate", "se", "se_null", "p_value"):
         assert getattr(cells, key) == pytest.approx(getattr(whole, key), rel=1e-6)

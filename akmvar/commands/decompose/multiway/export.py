@@ -10,7 +10,8 @@ from akmvar.engine.streams import Stream
 from akmvar.io.arrays import from_numpy
 from akmvar.io.writers import exportable
 from akmvar.models.multiway.model import Model
-from akmvar.sample.effect_rows import CONTROLS, FIRM, WORKER, crossing
+from akmvar.sample.effect_rows import CONTROLS, FIRM, WORKER
+from akmvar.sample.regressors import crossing
 
 NORMALISATION = (
     "The first set of effects carries the outcome's level. Each other set, and the index of the "

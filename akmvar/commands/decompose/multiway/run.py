@@ -23,7 +23,8 @@ from akmvar.errors import InputError
 from akmvar.models.multiway.model import Model, distinct_pairs
 from akmvar.models.network.controls import advice
 from akmvar.runtime import warn
-from akmvar.sample.effect_rows import CONTROLS, FIRM, WORKER, crossing
+from akmvar.sample.effect_rows import CONTROLS, FIRM, WORKER
+from akmvar.sample.regressors import crossing
 from akmvar.variance_kinds import USUAL_KINDS
 
 _PLURALS = {WORKER: "workers", FIRM: "firms"}
