@@ -18,7 +18,7 @@ from akmvar.io.text import too_long
 from akmvar.runtime import parallel
 
 _QUOTED = r'"[^"]*(?:""[^"]*)*"'
-_CACHED = 2**17  # bytes, which stay in a core's own cache beside their masks
+_CACHED = 2**18  # bytes, which stay in a core's own cache beside what is made of them
 
 
 class _Parsed(NamedTuple):
@@ -113,12 +113,19 @@ class RecordParser:
         return text[:end], text[end:]
 
     def _columns(self, text: bytes, positions: list[int]) -> list[pa.Array]:
+        try:
+            table = self._table(text, positions, _CACHED)
+        except pa.ArrowInvalid:  # a record may be longer than that
+            table = self._table(text, positions, len(text) + 1)
+        return [typed_cells(joined(column.chunks, TEXT)) for column in table.columns]
+
+    def _table(self, text: bytes, positions: list[int], step: int) -> pa.Table:
         wanted, quoted = list(map(str, positions)), b'"' in text
-        table = pyarrow.csv.read_csv(
+        return pyarrow.csv.read_csv(
             pa.BufferReader(text),
             pyarrow.csv.ReadOptions(
                 column_names=list(map(str, range(self._width))),
-                block_size=len(text) + 1,
+                block_size=step,
                 use_threads=False,
             ),
             pyarrow.csv.ParseOptions(
@@ -132,7 +139,6 @@ class RecordParser:
                 check_utf8=False,
             ),
         )
-        return [typed_cells(joined(column.chunks, TEXT)) for column in table.columns]
 
     def _ragged(self, text: str, line: int, error: Exception) -> str:
         reader = csv.reader(text.split("\n"), delimiter=self._separator)

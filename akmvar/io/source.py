@@ -17,7 +17,7 @@ from akmvar.io.arrays import TEXT, as_buffers, from_numpy, joined, null_where, t
 from akmvar.io.column import Column, Findings, Holder
 from akmvar.io.meaning import Meaning, holds_dates, meaning_of
 from akmvar.io.part import Part, folded
-from akmvar.runtime import ahead, current_run, parallel, require_memory, stage
+from akmvar.runtime import ahead, current_run, each, parallel, require_memory, stage
 
 Name = str | int
 _Value = TypeVar("_Value")
@@ -275,7 +275,7 @@ class Source:
         if len(lengths) < 2 or max(lengths) > _LONGEST_SECTION or current_run().threads == 1:
             return parallel(work, self.batches(labels, numbers, as_is))
         return chain.from_iterable(
-            parallel(lambda own: [*map(work, own.batches(labels, numbers, as_is))], sections)
+            parallel(lambda own: each(work, own.batches(labels, numbers, as_is)), sections)
         )
 
     def read(

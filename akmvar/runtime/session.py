@@ -27,13 +27,17 @@ _NEGLIGIBLE = 2**25  # bytes
 
 @dataclass(frozen=True)
 class Run:
-    threads: int = 1
+    allowance: Callable[[], int] = lambda: 1  # of threads, which grows as other tasks end
     display: Display | None = None
     cluster: Cluster | None = None
     checkpoint: Checkpoint | None = None
     force: bool = False
     pager: Pager | None = None
     cautions: list[Caution] = field(default_factory=list)
+
+    @property
+    def threads(self) -> int:
+        return max(self.allowance(), 1)
 
 
 _run: ContextVar[Run | None] = ContextVar("run", default=None)
@@ -66,10 +70,10 @@ def session(
     if scratch is not None and memory is None:
         raise InputError("scratch is used only with memory, such as --memory 2GB.")
     with ExitStack() as stack:
-        run = _run.get() or Run(usable_cores(), stack.enter_context(closing(Display())))
+        run = _run.get() or Run(_fixed(usable_cores()), stack.enter_context(closing(Display())))
         run = replace(run, force=run.force or bool(force), cautions=[])
         if threads is not None:
-            run = replace(run, threads=_checked(threads))
+            run = replace(run, allowance=_fixed(_checked(threads)))
         if scheduler is not None:
             run = replace(run, cluster=stack.enter_context(closing(Cluster(scheduler))))
         if checkpoint is not None:
@@ -85,6 +89,10 @@ def session(
             raise ConvergenceError(str(error)) from None
 
 
+def _fixed(threads: int) -> Callable[[], int]:
+    return lambda: threads
+
+
 def _checked(threads: Any) -> int:
     whole = isinstance(threads, Integral) and not isinstance(threads, bool)
     if not whole or not 1 <= threads <= MAX_THREADS:
@@ -94,9 +102,12 @@ def _checked(threads: Any) -> int:
     return int(threads)
 
 
-def as_task(function: Callable[..., Value], threads: int = 1) -> Callable[..., Value]:
+def as_task(
+    function: Callable[..., Value], allowance: Callable[[], int] | None = None
+) -> Callable[..., Value]:
     """For another thread, where it keeps the run's limits and warnings, and is local and silent."""
-    run = replace(current_run(), threads=threads, display=None, cluster=None, checkpoint=None)
+    run = replace(current_run(), display=None, cluster=None, checkpoint=None)
+    run = replace(run, allowance=allowance or run.allowance)
 
     def task(*arguments: Any) -> Value:
         _run.set(run)

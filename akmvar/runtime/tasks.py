@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sequence
 from contextlib import closing
-from functools import partial
 from typing import Any
 
 from akmvar.runtime.archive import Arrays
@@ -31,14 +30,7 @@ def map_tasks(
         if run.cluster is not None:
             yield from run.cluster.map(function, shared, tasks)
         else:
-            # The last tasks, if too few for the threads, share the spare ones.
-            last = len(tasks) % run.threads
-            shares = [1] * (len(tasks) - last) + [run.threads // max(last, 1)] * last
-            jobs = (
-                as_task(partial(function, *shared, t), n)
-                for t, n in zip(tasks, shares, strict=True)
-            )
-            yield from parallel(lambda job: job(), jobs)
+            yield from parallel(lambda task: as_task(function)(*shared, task), tasks)
 
     if run.checkpoint is None:
         results = compute(tasks)

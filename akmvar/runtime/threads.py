@@ -1,5 +1,6 @@
 """Work on this machine's threads, in an order that their number does not change."""
 
+import sys
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
@@ -7,7 +8,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import partial
 from itertools import islice
-from operator import getitem
+from operator import getitem, length_hint
 from typing import Any, Generic, TypeVar
 
 from akmvar.runtime.libraries import LIBRARIES
@@ -18,17 +19,29 @@ Value = TypeVar("Value")
 
 
 def parallel(function: Callable[[Item], Value], items: Iterable[Item]) -> Iterator[Value]:
-    """`map` on this machine's threads: in order, and only a little ahead of the consumer."""
-    threads = current_run().threads
+    """`map` on this machine's threads: in order, and only a little ahead of the consumer.
+
+    Each item has one thread. The last ones of a sequence also get those that fall idle.
+    """
+    run, waiting = current_run(), iter(items)
+    count, ended = length_hint(items, sys.maxsize), list[None]()
     LIBRARIES.refresh()
-    if threads == 1:
-        yield from map(function, items)
-        return
+
+    def counted(item: Item) -> Value:
+        try:
+            return function(item)
+        finally:
+            ended.append(None)
+
+    while (threads := run.threads) == 1:
+        if not (last := [*map(counted, islice(waiting, 1))]):
+            return
+        yield last.pop()
     running: deque[Future[Value]] = deque()
-    function = as_task(function)
+    task = as_task(counted, lambda: run.threads // max(count - len(ended), 1))
     with _pool(threads) as pool:
-        for item in items:
-            running.append(pool.submit(function, item))
+        for item in waiting:
+            running.append(pool.submit(task, item))
             if len(running) > threads:
                 yield running.popleft().result()
         while running:
@@ -36,9 +49,11 @@ def parallel(function: Callable[[Item], Value], items: Iterable[Item]) -> Iterat
 
 
 def together(*jobs: Callable[[], Any]) -> list[Any]:
-    """The results of independent jobs, which run at once where there are threads for that."""
-    threads = current_run().threads  # each keeps them all, as one job may far outlast the others
-    return each(lambda job: job(), [as_task(job, threads) for job in jobs])
+    """The results of independent jobs, which run at once where there are threads for that.
+
+    Each keeps all the threads, as one may far outlast the others.
+    """
+    return each(lambda job: job(), [as_task(job) for job in jobs])
 
 
 def each(function: Callable[[Item], Value], items: Iterable[Item]) -> list[Value]:
@@ -52,8 +67,14 @@ class Later(Generic[Value]):
         self._job: Callable[[], Value] | None = job
         self._lock = threading.Lock()
         self._outcome: Future[Value] = Future()
+        self.is_awaited = False
 
     def __call__(self) -> Value:
+        self.is_awaited = True
+        self.start()
+        return self._outcome.result()
+
+    def start(self) -> None:
         with self._lock:
             if self._job is not None:
                 try:
@@ -61,7 +82,6 @@ class Later(Generic[Value]):
                 except Exception as error:
                     self._outcome.set_exception(error)
                 self._job = None
-        return self._outcome.result()
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Later, (partial(getitem, [self()], 0),)
@@ -69,11 +89,11 @@ class Later(Generic[Value]):
 
 def meanwhile(job: Callable[[], Value]) -> Later[Value]:
     """With threads to spare, the job starts now, and so takes up the cores that serial steps
-    leave idle."""
-    later, threads = Later(job), current_run().threads
-    if threads > 1:
+    leave idle. It also gets the thread that comes to wait for it."""
+    later, run = Later(job), current_run()
+    if run.threads > 1:
         pool = ThreadPoolExecutor(1)
-        pool.submit(as_task(later, threads - 1))
+        pool.submit(as_task(later.start, lambda: run.threads - (not later.is_awaited)))
         pool.shutdown(wait=False)
     return later
 
@@ -84,7 +104,7 @@ def ahead(items: Iterator[Item]) -> Iterator[Item]:
         yield from items
         return
 
-    fetch = as_task(lambda: list(islice(items, 1)), current_run().threads)
+    fetch = as_task(lambda: list(islice(items, 1)))
     with _pool(1) as pool:
         coming = pool.submit(fetch)
         while ready := coming.result():

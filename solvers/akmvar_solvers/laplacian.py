@@ -15,6 +15,7 @@ from akmvar_solvers.graph import Graph, Map
 from akmvar_solvers.indexing import ahead
 from akmvar_solvers.jit import kernel
 from akmvar_solvers.lanes import (
+    FEW_COLUMNS,
     accumulate,
     aligned_empty,
     first_lanes,
@@ -63,6 +64,7 @@ class LaplacianSolver:
     def __init__(self, graph: Graph, method: str = "auto", each: Map = map) -> None:
         self.name = "cholmod" if method == "auto" and _fills_little(graph) else method
         self._system: _Preconditioned | GaussSeidel
+        self._each = each
         self._caution = 1.0  # multiplies every tolerance
         self._order = np.arange(graph.nodes)
         if self.name == "cholmod":
@@ -109,6 +111,9 @@ class LaplacianSolver:
         `tolerance`, by default `TOLERANCES[dtype]`. A float32 solve that stalls is repeated in
         float64.
         """
+        if 1 < rhs.shape[1] <= FEW_COLUMNS and self.name != "amg":
+            columns = np.hsplit(rhs, rhs.shape[1])
+            return np.hstack([*self._each(partial(self.solve, tolerance=tolerance), columns)])
         alone = rhs.shape[1] == 1 and self.name != "amg"
         wide, lanes = (
             (np.ascontiguousarray(rhs), 1) if alone else (padded(rhs), lane_count(rhs.dtype))

@@ -172,7 +172,7 @@ class SampleOperators(SpellOperators):
 
         if 2 * (width := columns.width) <= lane_count(columns.dtype):  # one solve holds both
             both = solve(np.hstack([net[:, :width], totals[:, :width]]), tolerance)
-            effects, variance = firm_side(padded(both[:, :width]))
+            effects, variance = map(padded, firm_side(both[:, :width].copy()))
             sorting = padded(both[:, width:])
         else:
             (effects, variance), sorting = together(
