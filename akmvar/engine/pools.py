@@ -24,7 +24,7 @@ class Pools:
             self.of_member *= count
             self.of_member += codes
         self._shape, self._fewest = [count for _, count in splits], fewest
-        self._counted = self.of_member[counted]
+        self._counted = self.of_member[counted].astype(np.intp)  # or each sum would cast it
         self._sizes = self._sums(None)
 
     def ratios(self, values: np.ndarray, exposure: np.ndarray | None = None) -> np.ndarray:

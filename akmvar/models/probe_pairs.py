@@ -9,7 +9,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from akmvar.engine.columns import signs
+from akmvar.engine.columns import Columns, MadeColumns, signs
 from akmvar.engine.streams import Stream
 from akmvar.runtime import parallel, stage
 from akmvar_solvers.jit import kernel
@@ -19,7 +19,7 @@ _BATCH = 16
 
 
 def probe_pairs(
-    effects: Callable[[np.ndarray], Parts],
+    effects: Callable[[Columns], Parts],
     outcome: np.ndarray,
     left_out: np.ndarray,
     clusters: np.ndarray,
@@ -31,23 +31,30 @@ def probe_pairs(
     Any part of the outcome that is nested in a cluster, and so has no residual, must be doubled.
     """
     clusters = clusters.astype(np.uint32, copy=False)
+    outcome, left_out = np.ascontiguousarray(outcome, float), np.ascontiguousarray(left_out, float)
 
     def batch(index: int) -> tuple[Parts, Parts]:
         rng = np.random.default_rng([seed, Stream.PAIRS, index])
         r = signs(rng, (int(clusters.max()) + 1, _BATCH))
-        columns, sides = np.empty((len(clusters), _BATCH), np.float32), list[Parts]()
-        for values in (outcome, left_out):
-            _signed(np.ascontiguousarray(values, float), clusters, r, columns)
-            sides.append(effects(columns))
-        return sides[0], sides[1]
+
+        def fitted(values: np.ndarray) -> Parts:
+            return effects(
+                MadeColumns(
+                    lambda rows: _signed(values[rows], clusters[rows], r), _BATCH, np.float32
+                )
+            )
+
+        return fitted(outcome), fitted(left_out)
 
     with stage("Probing the effects"):
         return list(parallel(batch, range(-(-draws // _BATCH))))
 
 
 @kernel
-def _signed(values: np.ndarray, clusters: np.ndarray, r: np.ndarray, out: np.ndarray) -> None:
+def _signed(values: np.ndarray, clusters: np.ndarray, r: np.ndarray) -> np.ndarray:
+    out = np.empty((len(values), _BATCH), np.float32)
     for row in range(len(values)):
         value, cluster = np.float32(values[row]), clusters[row]
         for draw in range(_BATCH):
             out[row, draw] = value * r[cluster, draw]
+    return out

@@ -35,7 +35,7 @@ class Spells:
 
     def take(self, matches: np.ndarray) -> "Spells":
         """Some of them, in their order."""
-        count, weight, shown = (each[matches] for each in (self.count, self.weight, self.shown))
+        count, weight, shown = (x.take(matches, 0) for x in (self.count, self.weight, self.shown))
         return Spells(
             int(np.searchsorted(matches, self.moving)), count, weight, shown, self.weighted
         )

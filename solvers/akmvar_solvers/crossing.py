@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from akmvar_solvers.indexing import ahead, entries
 from akmvar_solvers.jit import kernel
 from akmvar_solvers.lanes import prefetch
 
@@ -32,6 +33,28 @@ def value_of_each(codes: np.ndarray, values: np.ndarray) -> np.ndarray:
 def in_use(codes: np.ndarray) -> np.ndarray:
     """Mark the codes that some row has."""
     return _marks(np.ascontiguousarray(codes, np.int32), int(codes.max()) + 1)
+
+
+def distinct_counts(offsets: np.ndarray, rows: np.ndarray, codes: np.ndarray) -> np.ndarray:
+    """How many codes each stretch of `rows` has."""
+    rows, codes = (np.ascontiguousarray(each, np.int32) for each in (rows, codes))
+    return _count(
+        offsets.astype(np.int64), rows, codes, np.full(int(codes.max()) + 1, -1, np.int32)
+    )
+
+
+@kernel
+def _count(
+    offsets: np.ndarray, rows: np.ndarray, codes: np.ndarray, last: np.ndarray
+) -> np.ndarray:
+    counts = np.zeros(len(offsets) - 1, np.int64)
+    for stretch in range(len(counts)):
+        for at in entries(offsets, stretch):
+            prefetch(codes, ahead(rows, at, _AHEAD))
+            code = np.uint64(codes[np.uint64(rows[at])])
+            counts[stretch] += last[code] != stretch
+            last[code] = stretch
+    return counts
 
 
 @kernel

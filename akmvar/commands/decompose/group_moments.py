@@ -1,7 +1,7 @@
 """Every group's corrected covariances from the same probe pairs."""
 
 from collections.abc import Iterable, Mapping
-from itertools import pairwise
+from itertools import pairwise, starmap
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -10,7 +10,7 @@ from akmvar.commands.decompose.components import component
 from akmvar.commands.decompose.record import Component
 from akmvar.models.probe_pairs import Parts
 from akmvar.models.stayers import FEWEST_MATCHES_IN_POOL, Spells, StayersNoise
-from akmvar.runtime import parallel
+from akmvar.runtime import Later, each, parallel
 from akmvar_solvers.indexing import entries
 from akmvar_solvers.jit import kernel
 from akmvar_solvers.lanes import accumulate, lanes_of, load, prefetch, store
@@ -22,15 +22,15 @@ _AHEAD = 16  # units
 
 
 def group_components(
-    masses: "sparse.csr_array",
+    masses: "sparse.csc_array",
     codes: Mapping[str, np.ndarray],
     pairs: Mapping[str, tuple[str, str]],
     effects: Parts,
     probes: Iterable[tuple[Parts, Parts]],
 ) -> list[dict[str, Component]]:
     """`masses` is (groups, units), and `codes` has each unit's level in each set."""
-    by_unit, totals = masses.tocsc(), masses.sum(axis=1)[:, None]
-    units = by_unit.indptr.astype(np.int64), by_unit.indices.astype(np.int32), by_unit.data
+    totals = (masses @ np.ones(masses.shape[1]))[:, None]
+    units = masses.indptr.astype(np.int64), masses.indices.astype(np.int32, copy=False), masses.data
     places = np.array([[list(codes).index(part) for part in pair] for pair in pairs.values()])
     levels = tuple(np.ascontiguousarray(own, np.int32) for own in codes.values())
 
@@ -44,7 +44,7 @@ def group_components(
         first, second = places.T
         return products - (a[first] * b[second] + a[second] * b[first]) / 2
 
-    whole, *batches = parallel(covariances, [(effects, effects), *probes])
+    *batches, whole = parallel(covariances, [*probes, (effects, effects)])
     plug_in, draws = whole[..., 0], np.concatenate(batches, axis=-1)
     estimates, noise = plug_in - draws.mean(axis=-1), draws.var(axis=-1, ddof=1) / draws.shape[-1]
     return [
@@ -59,18 +59,19 @@ def group_components(
 def stayers_biases(masses: "sparse.csr_array", spells: Spells, left_out: np.ndarray) -> np.ndarray:
     """Of each group's var_worker, bounded and imputed. `masses` is (groups, spells), with sorted
     indices. `left_out` is the movers'."""
-    everyone = StayersNoise(spells, spells.weight).imputed(lambda x, y: left_out)
+    everyone = Later(lambda: StayersNoise(spells, spells.weight).imputed(lambda x, y: left_out))
 
     def biases(inside: slice) -> tuple[float, float]:
-        own = masses.indices[inside]
+        own = masses.indices[inside].astype(np.intp)
         stayers = StayersNoise(spells.take(own), masses.data[inside])
         movers, staying = np.split(own, [stayers.spells.moving])
-        imputed = everyone[staying - spells.moving]
         if len(movers) >= FEWEST_MATCHES_IN_POOL and len(staying):
-            imputed = stayers.imputed(lambda x, y: left_out[movers])
+            imputed = stayers.imputed(lambda x, y: left_out.take(movers))
+        else:
+            imputed = everyone()[staying - spells.moving]
         return stayers.bounded_bias(), stayers.imputed_bias(imputed)
 
-    return np.array([biases(slice(*ends)) for ends in pairwise(masses.indptr)])
+    return np.array(each(biases, starmap(slice, pairwise(masses.indptr))))
 
 
 def remove_stayers_noise(groups: list[dict[str, Component]], biases: np.ndarray) -> None:

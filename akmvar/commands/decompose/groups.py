@@ -13,11 +13,12 @@ from akmvar.engine.variances import Evidence, Variance, debiased, finite_freedom
 from akmvar.errors import InputError
 from akmvar.formula.terms import Factors
 from akmvar.io import Batch, Source
+from akmvar.io.arrays import from_numpy
 from akmvar.models.stayers import AddedVariance
 from akmvar.options import Names
 from akmvar.runtime import parallel, refuse_unless_forced, stage, together, warn
 from akmvar.runtime.progress import announce
-from akmvar_solvers.crossing import grouped
+from akmvar_solvers.crossing import distinct_counts
 
 if TYPE_CHECKING:
     from scipy import sparse
@@ -29,6 +30,21 @@ _L2CO_TIMES, _NOTABLE_SECONDS, _LONGEST_SECONDS = 6, 60, 24 * 3600
 
 Compared = tuple[dict[str, Component], dict[str, Ratio]]
 """A group's components and, with debiased standard errors, their differences from the first's."""
+
+
+class Masses(NamedTuple):
+    """What each group has of each unit: one sparse matrix, (groups, units), stored both ways."""
+
+    by_group: "sparse.csr_array"
+    by_unit: "sparse.csc_array"
+
+
+class _Grouping(NamedTuple):
+    labels: list[int | float | str]
+    masses: Masses
+    rows: np.ndarray  # (groups,)
+    distinct: dict[str, np.ndarray]  # each group's number of workers and of firms
+    missing: int  # rows that are in no group
 
 
 class Alone(NamedTuple):
@@ -61,15 +77,8 @@ class Grouped(Protocol):
     def stayers_variance(self, slopes: np.ndarray) -> AddedVariance:
         """Of statistics with these slopes."""
 
-    def together(self, masses: "sparse.csr_array") -> Iterable[Compared]:
+    def together(self, masses: Masses) -> Iterable[Compared]:
         """The same for each row of masses."""
-
-
-class _Masses(NamedTuple):
-    labels: list[int | float | str]
-    rows: np.ndarray  # (groups,)
-    matrix: "sparse.csr_array"  # (groups, units)
-    missing: int  # rows that are in no group
 
 
 class Groupings:
@@ -86,77 +95,81 @@ class Groupings:
 
     def estimate(self, model: Grouped, whole: Mapping[str, Component]) -> dict[str, object]:
         """The record's `groups`, and `by`, which has each grouping's within and between parts."""
-        each, _ = together(lambda: list(self._masses(model)), model.prepare)
+        each, _ = together(lambda: list(self._groupings(model)), model.prepare)
         groupings = dict(zip(self._sets.names, each, strict=True))
-        count = sum(len(masses.labels) for masses in groupings.values())
+        count = sum(len(own.labels) for own in groupings.values())
         if model.plan.se or not model.in_one_pass:
             check_cost(count, len(model.ids["firm"]), model.plan, model.in_one_pass)
         records, summaries = list[GroupRecord](), dict[str, GroupSummary]()
         with stage("Groups", count) as advance:
-            for name, masses in groupings.items():
+            for name, own in groupings.items():
                 found = []
-                for index, (components, gaps) in enumerate(_each_group(model, masses.matrix)):
-                    own = masses.matrix.indices[slice(*masses.matrix.indptr[index : index + 2])]
+                for index, (components, gaps) in enumerate(_each_group(model, own.masses)):
                     record = GroupRecord(
                         by=name,
                         among_others=len(groupings) > 1,
-                        label=masses.labels[index],
-                        rows=masses.rows[index],
-                        firms=_distinct(model.ids["firm"][own]),
+                        label=own.labels[index],
+                        rows=own.rows[index],
+                        firms=int(own.distinct["firm"][index]),
                         components=components,
                     )
                     if "worker" in model.ids:
-                        record["workers"] = _distinct(model.ids["worker"][own])
+                        record["workers"] = int(own.distinct["worker"][index])
                     if gaps:
                         record["less_first"] = gaps
                     records.append(record)
                     found.append(components)
                     advance(1)
-                if masses.missing:
+                if own.missing:
                     text = "Rows that lack '$column' are in the fit, but in no group."
-                    warn("data.no_group", text, details=f"{masses.missing:,} rows", column=name)
+                    warn("data.no_group", text, details=f"{own.missing:,} rows", column=name)
                 else:
-                    summaries[name] = _summary(masses, found, whole)
+                    summaries[name] = _summary(own.masses, found, whole)
         if any(_has_negative_variance(record["components"]) for record in records):
             text = "A group's corrected variance is negative. It is reported unclipped."
             warn("estimate.negative_variance", text)
         return {"groups": records, "by": summaries}
 
-    def _masses(self, model: Grouped) -> Iterator[_Masses]:
+    def _groupings(self, model: Grouped) -> Iterator[_Grouping]:
         from scipy import sparse
 
         def runs(given: tuple[Batch, np.ndarray, np.ndarray, np.ndarray]) -> list[np.ndarray]:
             """Rows mostly follow others of their unit and group, and are added up at once."""
             batch, kept, unit, weights = given
             found = []
-            for codes in self._sets.codes(batch).take(kept, axis=1) + 1:  # zero is for no value
-                new = np.flatnonzero((np.diff(codes, prepend=-1) | np.diff(unit, prepend=-1)) != 0)
-                found += [codes[new], unit[new], np.diff(new, append=len(unit)).astype(np.int32)]
-                found.append(np.add.reduceat(weights, new) if len(new) else weights)
+            for codes, size in zip(self._sets.codes(batch), self._sets.sizes, strict=True):
+                codes = codes.take(kept)
+                new = np.append(True, (codes[1:] != codes[:-1]) | (unit[1:] != unit[:-1]))
+                starts = np.flatnonzero(new[: len(codes)])
+                sums = np.add.reduceat(weights, starts) if len(starts) else weights
+                known = codes.take(starts) >= 0
+                found += [codes[starts[known]], unit[starts[known]], sums[known]]
+                found.append(np.bincount(codes + 1, minlength=size + 1)[None])  # no value is first
             return found
 
         parts = zip(*parallel(runs, model.rows(self._sets.columns)), strict=True)
         for levels in self._sets.levels:
-            own, unit, count, weights = map(np.concatenate, islice(parts, 4))
-            shape = (len(levels) + 1, len(model.ids["firm"]))
-            rows = np.bincount(own, count, shape[0]).astype(np.int64)
-            present = np.flatnonzero(rows[1:])
-            order = grouped(unit)[0]
-            within, starts = grouped(own[order])
-            order, starts = order[within], np.pad(starts, (0, shape[0] + 1 - len(starts)), "edge")
-            matrix = sparse.csr_array((weights[order], unit[order], starts), shape=shape)
-            matrix.sum_duplicates()
-            labels = levels.take(present).to_pylist()
+            level, unit, weights, counts = map(np.concatenate, islice(parts, 4))
+            missing, rows = np.split(counts.sum(axis=0), [1])
+            present, group = np.flatnonzero(rows), np.cumsum(rows > 0, dtype=np.int32) - np.int32(1)
+            shape = len(present), len(model.ids["firm"])
+            by_unit = sparse.csc_array((weights, (group[level], unit)), shape=shape)
+            by_group = by_unit.tocsr()
+            distinct = {
+                part: distinct_counts(by_group.indptr, by_group.indices, ids)
+                for part, ids in model.ids.items()
+            }
+            labels = levels.take(from_numpy(present)).to_pylist()
             labels = [v if isinstance(v, int | float | str) else str(v) for v in labels]
-            yield _Masses(labels, rows[present + 1], matrix[present + 1], int(rows[0]))
+            yield _Grouping(labels, Masses(by_group, by_unit), rows[present], distinct, missing[0])
 
 
-def _each_group(model: Grouped, masses: "sparse.csr_array") -> Iterator[Compared]:
+def _each_group(model: Grouped, masses: Masses) -> Iterator[Compared]:
     if model.in_one_pass:
         yield from model.together(masses)
         return
-    for index in range(masses.shape[0]):
-        own = model.alone(masses[[index]].toarray()[0])
+    for index in range(masses.by_group.shape[0]):
+        own = model.alone(masses.by_group[[index]].toarray()[0])
         if not index:
             first = own
         comparable = index and "debiased" in (model.plan.se or ()) and own.targets == first.targets
@@ -185,15 +198,11 @@ def gaps_between(
     }
 
 
-def _distinct(codes: np.ndarray) -> int:
-    return int(np.count_nonzero(np.diff(np.sort(codes), prepend=-1)))
-
-
 def _summary(
-    masses: _Masses, found: Sequence[Mapping[str, Component]], whole: Mapping[str, Component]
+    masses: Masses, found: Sequence[Mapping[str, Component]], whole: Mapping[str, Component]
 ) -> GroupSummary:
     """The correction is linear in the form, so what the groups leave is the between part."""
-    totals = masses.matrix.sum(axis=1)
+    totals = masses.by_group.sum(axis=1)
     within = {
         name: float(np.average([each[name]["estimate"] for each in found], weights=totals))
         for name in whole

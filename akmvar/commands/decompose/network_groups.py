@@ -12,7 +12,7 @@ from akmvar.commands.decompose.group_moments import (
     remove_stayers_noise,
     stayers_biases,
 )
-from akmvar.commands.decompose.groups import Alone, Compared, gaps_between
+from akmvar.commands.decompose.groups import Alone, Compared, Masses, gaps_between
 from akmvar.commands.decompose.record import Component
 from akmvar.engine.estimation import FEWEST_DRAWS
 from akmvar.engine.variances import Variance, debiased, finite_freedom
@@ -20,7 +20,7 @@ from akmvar.io import Batch
 from akmvar.models.network.clusterings import MatchClusters
 from akmvar.models.network.equations import Effects
 from akmvar.models.network.forms import PAIRS
-from akmvar.models.network.group_gradients import GroupGradients
+from akmvar.models.network.operators import SpellOperators
 from akmvar.models.probe_pairs import Parts, probe_pairs
 from akmvar.models.stayers import AddedVariance
 from akmvar.runtime import meanwhile, parallel
@@ -64,13 +64,13 @@ class NetworkGroups:
         assert stayers
         return stayers.added_variance(slopes, stayers.left_out(self._whole.correction.blocks))
 
-    def together(self, masses: "sparse.csr_array") -> Iterable[Compared]:
+    def together(self, masses: Masses) -> Iterable[Compared]:
         effects = _parts(Effects(*(side[:, :1] for side in self._fit.effects)))
         stayers = self._whole.question.stayers
         if stayers:
             left_out = stayers.left_out(self._whole.correction.blocks)(0, 0)
-            biases = meanwhile(partial(stayers_biases, masses, stayers.spells, left_out))
-        groups = group_components(masses, self.ids, PAIRS, effects, self._probes)
+            biases = meanwhile(partial(stayers_biases, masses.by_group, stayers.spells, left_out))
+        groups = group_components(masses.by_unit, self.ids, PAIRS, effects, self._probes)
         for records in groups:
             records["var_worker"]["estimate_imputed"] = records["var_worker"]["estimate"]
             records["var_worker"]["upper_bound"] = stayers is not None
@@ -78,11 +78,15 @@ class NetworkGroups:
                 record["stayers_imputed"] = self._whole.records[name]["stayers_imputed"]
         if stayers:
             remove_stayers_noise(groups, biases())
-        return self._with_errors(groups, masses) if self.plan.se else ((own, {}) for own in groups)
+        if self.plan.se:
+            return self._with_errors(groups, masses.by_group)
+        return ((own, {}) for own in groups)
 
     def _with_errors(
         self, groups: list[dict[str, Component]], masses: "sparse.csr_array"
     ) -> Iterator[Compared]:
+        from akmvar.models.network.group_gradients import GroupGradients  # it imports SciPy
+
         gradients = GroupGradients(self._fit, self._whole.correction.evidence, self.ids["worker"])
         stayers = self._whole.question.stayers
         left_out = stayers.left_out(self._whole.correction.blocks)(0, 0) if stayers else None
@@ -116,16 +120,17 @@ class NetworkGroups:
     @cached_property
     def _probes(self) -> list[tuple[Parts, Parts]]:
         """A stayer's match has no residual, and is alone in its cluster, so it needs no probe."""
-        fit, network = self._fit, self._fit.network
-        outcome, left_out = np.zeros((2, fit.panel.matches))
-        outcome[fit.moving] = fit.means(fit.moving)[:, 0]
-        left_out[fit.moving] = fit.residuals()[:, 0] * self._whole.correction.blocks.inverse
-
-        def effects(means: np.ndarray) -> Parts:
-            return _parts(network.solve(network.matches.totals(of_matches=means)))
-
-        clusters, draws = np.arange(len(outcome), dtype=np.uint32), self.plan.draws or FEWEST_DRAWS
-        return probe_pairs(effects, outcome, left_out, clusters, draws, self.plan.seed)
+        correction = self._whole.correction
+        operators, problem = correction.operators, correction.problem
+        assert isinstance(operators, SpellOperators)
+        return probe_pairs(
+            lambda columns: _parts(operators.effects(columns)),
+            problem.outcomes[:, 0],
+            problem.residuals[:, 0] * correction.blocks.inverse,
+            np.arange(operators.layout.rows, dtype=np.uint32),
+            self.plan.draws or FEWEST_DRAWS,
+            self.plan.seed,
+        )
 
 
 def _parts(effects: Effects) -> Parts:

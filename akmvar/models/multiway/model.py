@@ -4,6 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
+from akmvar.engine.columns import Columns
 from akmvar.models.multiway.contrasts import Contrasts
 from akmvar.models.multiway.design import Design
 from akmvar.models.multiway.operators import PairOperators
@@ -152,8 +153,8 @@ class Model:
     def probe_pairs(self, left_out: np.ndarray, draws: int, seed: int) -> list[tuple[Parts, Parts]]:
         """`left_out` holds the cells' scaled leave-out residuals."""
 
-        def effects(scaled: np.ndarray) -> Parts:
-            found = self.levels(self.design.effects(scaled))
+        def effects(scaled: Columns) -> Parts:
+            found = self.levels(self.design.effects(scaled[:]))
             return {part: values.astype(np.float32) for part, values in found.items()}
 
         doubled, clusters = self.outcome[:, 0] + self.nested, self.design.clusters.codes

@@ -13,10 +13,10 @@ from akmvar.engine.columns import Columns, RoughColumns, UnitColumns, signs
 from akmvar.engine.layout import Layout
 from akmvar.engine.operators import Draws, Operators, Products
 from akmvar.models.network.careers import Careers
-from akmvar.models.network.equations import Matches, Network
+from akmvar.models.network.equations import Effects, Matches, Network
 from akmvar.models.network.forms import from_sum
 from akmvar.runtime import together
-from akmvar_solvers.lanes import aligned_zeros, lane_count, padded, padded_width
+from akmvar_solvers.lanes import aligned_empty, aligned_zeros, lane_count, padded, padded_width
 
 _ROUGH = 1e-2
 
@@ -145,7 +145,21 @@ class SpellOperators(NetworkOperators):
     @cached_property
     def unexplained(self) -> np.ndarray:
         weight, offsets = self.careers.root**2, self.careers.offsets
-        return 1 - weight / np.repeat(np.add.reduceat(weight, offsets[:-1]), np.diff(offsets))
+        weight /= np.repeat(self.network.matches.worker_mass[: len(offsets) - 1], np.diff(offsets))
+        return np.subtract(1, weight, out=weight)
+
+    def effects(self, columns: Columns) -> Effects:
+        """Of whole lines of columns. A worker who has no spell here has outcomes of zero."""
+        firms, matches = self._firm_effects(columns), self.network.matches
+        workers = aligned_empty((len(matches.worker_mass), columns.width), columns.dtype)
+        for rows, part, values in self._chunks(columns):
+            own = self._workers[rows.start]
+            workers[own] = 0
+            part.on_workers().drop(values - part.lift(firms), workers[own])
+            workers[own] /= matches.worker_mass[own].astype(columns.dtype)
+        others = matches.firm[matches.offsets[self.careers.workers] :]
+        np.take(-firms, others, axis=0, out=workers[self.careers.workers :], mode="clip")
+        return Effects(workers, firms)
 
 
 class SampleOperators(SpellOperators):

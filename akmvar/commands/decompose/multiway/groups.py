@@ -11,7 +11,7 @@ from akmvar.commands.decompose.group_moments import (
     remove_stayers_noise,
     stayers_biases,
 )
-from akmvar.commands.decompose.groups import Alone, Compared
+from akmvar.commands.decompose.groups import Alone, Compared, Masses
 from akmvar.commands.decompose.multiway.components import PairComponents
 from akmvar.commands.decompose.record import Component
 from akmvar.engine.estimation import FEWEST_DRAWS
@@ -53,15 +53,19 @@ class ModelGroups:
         assert self._whole.stayers
         return self._whole.stayers.added_variance(slopes, lambda x, y: self._whole.spell_noise[1])
 
-    def together(self, masses: sparse.csr_array) -> list[Compared]:
+    def together(self, masses: Masses) -> list[Compared]:
         model = self._model
         groups = group_components(
-            masses, model.design.codes, self._pairs, model.levels(model.effects), self._probes
+            masses.by_unit,
+            model.design.codes,
+            self._pairs,
+            model.levels(model.effects),
+            self._probes,
         )
         if model.stayers:
             cells = np.arange(len(model.stayers.of_cell))
             spells = sparse.csr_array((np.ones(len(cells)), (cells, model.stayers.of_cell)))
-            by_spell = (masses @ spells).sorted_indices()
+            by_spell = (masses.by_group @ spells).sorted_indices()
             remove_stayers_noise(groups, stayers_biases(by_spell, *self._whole.spell_noise))
         for records in groups:
             for name, record in records.items():

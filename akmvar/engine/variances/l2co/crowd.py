@@ -17,6 +17,7 @@ from akmvar.engine.problem import Problem
 from akmvar.engine.variances import Evidence
 from akmvar.engine.variances.l2co.close_pairs import CLOSE
 from akmvar.engine.variances.l2co.pairs import ORDINARY, PairSums, Recipe, Side
+from akmvar.runtime import each
 
 FEWEST_ROWS = 2**17  # of a design, among which sampled clusters are seldom near each other
 ROWS_TO_A_LINE, PAIRS_TO_A_LINE, LARGEST = 512, 8, 32  # the last is the rows of a cluster
@@ -77,12 +78,13 @@ class _Crowd:
 
     def blocks(self) -> tuple[np.ndarray, np.ndarray]:
         """Packed M_gg and A_gg."""
-        parts = []
-        for rows in self.layout.chunks_holding(self.rows):
+
+        def own_rows(rows: slice) -> tuple[np.ndarray, np.ndarray]:
             inside = np.flatnonzero((self.rows >= rows.start) & (self.rows < rows.stop))
-            m, a, _ = self.read(rows)
-            local = self.rows[inside] - rows.start
-            parts.append((inside, np.concatenate([m[None, local], a[:, local]])))
+            (m, a, _), local = self.read(rows), self.rows[inside] - rows.start
+            return inside, np.concatenate([m[None, local], a[:, local]])
+
+        parts = each(own_rows, self.layout.chunks_holding(self.rows))
         order = np.argsort(np.concatenate([inside for inside, _ in parts]))
         held = np.concatenate([values for _, values in parts], axis=1)[:, order]
         return self.own_blocks(held)
@@ -164,9 +166,9 @@ def _close(crowd: _Crowd, near: _Near, blocks: Blocks, places: np.ndarray) -> np
     place, member = near.pairs
     least, m = blocks.least_eigenvalues, near.products.m
     squares = near.layout.cluster_sums((m[:, : crowd.pairs] ** 2 + m[:, crowd.pairs :] ** 2).T)
-    each = np.repeat(place, crowd.own.sizes[member])
+    near_one = np.repeat(place, crowd.own.sizes[member])
     starts = np.cumsum(crowd.own.sizes[member]) - crowd.own.sizes[member]
-    coupling = np.add.reduceat(squares[crowd.pair[crowd.own.rows_of(member)], each], starts)
+    coupling = np.add.reduceat(squares[crowd.pair[crowd.own.rows_of(member)], near_one], starts)
     close = place[coupling > CLOSE * least[place] * least[places[member]]]
     close = close[~np.isin(close, places) & (near.layout.sizes[close] <= crowd.pairs)]
     return close[np.sort(np.unique(close, return_index=True)[1])]
@@ -184,7 +186,7 @@ def _batch(
     place, member = near.pairs[:, slice(*np.searchsorted(near.pairs[1], [batch[0], batch[-1] + 1]))]
     others, place = np.unique(place, return_inverse=True)
     (sketched, solved), own = (
-        (each.select(others) for each in blocks),
+        (own.select(others) for own in blocks),
         blocks[1].select(places[batch]),
     )
     is_near = np.zeros((len(others), len(batch)), bool)
