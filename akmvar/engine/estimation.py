@@ -193,10 +193,13 @@ def estimate(
     Blocks are exact by default where that is cheap. A kind that does not apply is refused.
     """
     plan, reason = plan.settled(operators.layout, len(targets))
-    products = operators.apply(np.ascontiguousarray(outcomes, float))
-    plug_in = np.array([outcomes[:, x] @ products.a[form, :, y] for form, x, y, _ in targets])
-    problem, kinds = Problem(outcomes, products.m, targets), [KINDS[k] for k in plan.se or ()]
-    del products
+
+    def fit() -> tuple[np.ndarray, np.ndarray]:
+        m, a, _ = operators.apply(np.ascontiguousarray(outcomes, float))
+        return m, np.array([outcomes[:, x] @ a[form, :, y] for form, x, y, _ in targets])
+
+    fitted, kinds = meanwhile(fit), [KINDS[kind] for kind in plan.se or ()]
+    problem = Problem(outcomes, Later(lambda: fitted()[0]), targets)
     for kind in kinds:
         if not kind.scope.holds(operators, problem):
             raise InputError(f"The {kind.label} standard error is defined only {kind.scope.words}.")
@@ -206,4 +209,4 @@ def estimate(
     warn_if_off(correction.variances, ["the estimate"])
     if plan.se and next(iter(correction.variances)) != plan.se[0]:
         reason = "L3CO needed a ridge, and is then not unbiased"
-    return Estimates(plug_in, correction, reason)
+    return Estimates(fitted()[1], correction, reason)

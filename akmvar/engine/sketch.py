@@ -46,6 +46,7 @@ class Sketch:
         self._recipe = _BatchRecipe(seed, _batch_width(layout), np.float32)
         self._oversize = np.flatnonzero(layout.sizes > largest_sketched_block(self._recipe.width))
         self._solved = exact_blocks(operators, self._oversize) if self._oversize.size else None
+        _ = operators.unexplained, operators.known_forms  # or one batch would wait for another's
         self._batches = 0
         self._sums: dict[str, np.ndarray] = {}
         self._means: dict[str, np.ndarray] = {}

@@ -7,6 +7,7 @@ remains is much smaller than the rows, as for firms and years net of workers, is
 
 from contextlib import suppress
 from functools import cached_property
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -41,6 +42,7 @@ _TRIAL_TOLERANCE, _QUICK_ITERATIONS, _TRIAL_ITERATIONS = 1e-5, 45, 1000
 # The least eigenvalues below which a float32 solve must go further, and cannot go far enough.
 _CAUTIOUS, _LEAST_FOR_SINGLE = 1e-2, 1e-4
 _WIDEST_BORDER = 64
+_LEAST_STRETCH, _MOST_STRETCHES = 2**19, 8  # the first is in rows
 
 
 class _OnEliminated:
@@ -200,11 +202,30 @@ class _Eliminated(Semidefinite):
     def multiply(self, values: np.ndarray, product: np.ndarray) -> np.ndarray:
         if self._formed is not None:
             return self._formed.multiply(values, product)
-        room = aligned_empty((self._longest, values.shape[1]), values.dtype)
-        product.fill(0)
-        energy = np.zeros(values.shape[1])
-        _multiply(self._rows, values, room, product, energy, first_lanes(values))
+
+        def add(levels: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
+            own = aligned_empty(product.shape, product.dtype) if levels[0] else product
+            room = aligned_empty((self._longest, values.shape[1]), values.dtype)
+            own.fill(0)
+            energy = np.zeros(values.shape[1])
+            _multiply(self._rows, *levels, values, room, own, energy, first_lanes(values))
+            return own, energy
+
+        stretches = self._stretches(values.shape[1])
+        (_, energy), *others = (self._each if stretches[1:] else map)(add, stretches)
+        for own, more in others:
+            product += own
+            energy += more
         return energy
+
+    def _stretches(self, width: int) -> list[tuple[int, int]]:
+        """Of the first set's levels, for several threads. Each has a product of its own, which its
+        rows must outweigh."""
+        offsets = self._rows.offsets
+        least = max(_LEAST_STRETCH, len(self._diagonal) * (3 if width == 1 else 12))
+        count = 2 ** int(np.log2(np.clip(offsets[-1] / least, 1, _MOST_STRETCHES)))
+        cuts = np.searchsorted(offsets, np.arange(count + 1) * offsets[-1] // count)
+        return list(pairwise(np.unique(cuts).tolist()))
 
     def _pieces(self) -> np.ndarray:
         """Label the second set's levels that the first set links. A constant on each is free."""
@@ -390,6 +411,8 @@ def _add_diagonal(rows: _Rows, out: np.ndarray) -> None:
 @kernel
 def _multiply(
     rows: _Rows,
+    start: int,
+    stop: int,
     values: np.ndarray,
     room: np.ndarray,
     product: np.ndarray,
@@ -398,7 +421,7 @@ def _multiply(
 ) -> None:
     offsets, _, codes, sets, mass, inverse = rows
     nothing = 0 * load(values, (0, at))
-    for level in range(len(inverse)):
+    for level in range(start, stop):
         first, last = np.uint64(offsets[level]), np.uint64(offsets[level + 1])
         mean = squares = nothing
         for row in range(first, last):

@@ -11,7 +11,7 @@ import pytest
 
 import akmvar
 from akmvar import InputError
-from akmvar.io import limits, text
+from akmvar.io import limits, records, text
 
 HEADER = ["worker", "firm", "year", "y"]
 ROWS = [
@@ -30,9 +30,12 @@ def saved(lines, encoding="utf-8", ending="\n"):
     return "".join(line + ending for line in lines).encode(encoding)
 
 
-@pytest.fixture(params=[text.BLOCK, 23], ids=["one block", "many blocks"])
+@pytest.fixture(params=["one block", "many blocks", "steps about as long as a line"])
 def opened(request, tmp_path, monkeypatch):
-    monkeypatch.setattr(text, "BLOCK", request.param)
+    if request.param == "many blocks":
+        monkeypatch.setattr(text, "BLOCK", 23)
+    elif request.param != "one block":
+        monkeypatch.setattr(records, "_CACHED", 32)
 
     def opened(content, **options):
         path = tmp_path / "panel.csv"

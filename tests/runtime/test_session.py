@@ -7,6 +7,7 @@ import signal
 import subprocess
 import sys
 import threading
+import time
 
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
@@ -34,16 +35,52 @@ def test_bad_thread_counts(threads):
 def test_sessions_nest_and_tasks_are_serial():
     with session(3), session():
         assert current_run().threads == 3
-        assert list(parallel(lambda i: (i, current_run().threads), range(9))) == [
+        stream = (i for i in range(9))
+        assert list(parallel(lambda i: (i, current_run().threads), stream)) == [
             (i, 1) for i in range(9)
         ]
     assert current_run().threads == 1
 
 
-def test_the_last_tasks_share_the_threads_that_would_idle():
-    with session(4):
-        shares = map_tasks("Work", lambda _: {"threads": current_run().threads}, [], range(6))
-        assert [own["threads"] for own in shares] == [1, 1, 1, 1, 2, 2]
+def meeting_of(goal):
+    """Work that ends only once so many of its items run at once. Returns their numbers."""
+    meeting, deadline = threading.Barrier(goal, timeout=30), time.monotonic() + 30
+
+    def items():
+        while current_run().threads < goal and time.monotonic() < deadline:
+            yield False
+        yield from [False] + [True] * goal  # the first was asked for before the threads came
+
+    return set(parallel(lambda meets: meets and meeting.wait(), items()))
+
+
+def test_a_task_that_outlasts_the_others_gets_their_threads():
+    started = threading.Event()
+
+    def work(task):
+        if task:
+            return {"waited": started.wait(30)}
+        first = current_run().threads
+        started.set()
+        return {"first": first, "met": meeting_of(2)}
+
+    with session(2):
+        found = list(map_tasks("Work", work, [], range(2)))[0]
+    assert found == {"first": 1, "met": {0, 1}}
+
+
+def test_a_job_for_meanwhile_gets_the_thread_that_waits_for_it():
+    started = threading.Event()
+
+    def job():
+        first = current_run().threads
+        started.set()
+        return first, meeting_of(2)
+
+    with session(2):
+        later = meanwhile(job)
+        started.wait(30)
+        assert later() == (1, {0, 1})
 
 
 @pytest.mark.parametrize("threads", [1, 3])

@@ -88,6 +88,7 @@ def test_a_block_equals_its_columns(dtype, method):
     columns = np.hstack([solver.solve(rhs[:, [j]]) for j in range(19)])
     assert np.all(np.abs(block - columns) <= 10 * np.finfo(dtype).eps * np.abs(block).max(axis=0))
     assert not block[:, 4].any()
+    assert_solves("random", solver.solve(rhs[:, :2]), rhs[:, :2])
 
 
 @every_method

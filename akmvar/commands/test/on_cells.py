@@ -104,6 +104,7 @@ def _tested(
 ) -> TestedModel | None:
     fitted, own = meanwhile(lambda: (columns := coming()) and columns.root(full)), cells.clusters
     rotation = Rotation(full.span, own.codes, ProjectionOperators.leading)
+    meanwhile(partial(full.span.precision, np.float32))  # its trial solve, beside serial steps
     # A dummy under the null drops a row of leverage one, with no second set-up of the solver.
     alone = rotation.leverage_one() & (cells.count[cells.used] == 1)
     restricted += Regressors.of_columns(_dummies_for(np.flatnonzero(alone), len(alone)))

@@ -171,7 +171,7 @@ class Model:
         movers = np.bincount(firm[firms[worker] > 1], minlength=firm.max() + 1)
         return {WORKER: {"firms": firms}, FIRM: {"movers": movers}}
 
-    @cached_property
+    @property
     def ids(self) -> dict[str, np.ndarray]:
         """`EffectRows.ids`, for each cell."""
         ids = self.rows.ids

@@ -18,7 +18,7 @@ from akmvar_solvers.jit import kernel
 from akmvar_solvers.lanes import prefetch
 
 WORKER, FIRM, ROW = 0, 1, 2
-_SAMPLED, _FEWEST_SAMPLES = 256, 128  # one key in so many, and so many of those to a range
+_SAMPLED, _FEWEST_SAMPLES = 256, 512  # one key in so many, and so many of those to a range
 _AHEAD = 12
 
 

@@ -8,6 +8,7 @@ from worker_firm_panels import decompose, make_panel, numbers
 
 import akmvar
 from akmvar import InputError
+from akmvar_solvers import dummy_equations
 
 SETS = {"worker": "worker", "firm": "firm", "title": "title"}
 CLUSTERS = {"match": "worker:firm", "worker": "worker", "observation": None, "batch": "batch"}
@@ -99,6 +100,20 @@ def test_rough_solves_move_no_estimate_and_hardly_an_error(options, monkeypatch)
         assert record["estimate"] == tight[name]["estimate"]
         assert record["se"]["debiased"] != tight[name]["se"]["debiased"]
         assert record["se"]["debiased"] == pytest.approx(tight[name]["se"]["debiased"], rel=2e-3)
+
+
+def test_products_in_stretches_give_one_answer_on_any_threads(monkeypatch):
+    data, options = panel(11, firms=10, movers=150, stayers=60), {"factors": "title", "draws": 32}
+    monkeypatch.setattr("akmvar.models.sparse.least_squares.LARGEST_INVERSE", {True: 2})
+    monkeypatch.setattr(dummy_equations, "_WIDEST_BORDER", -1)
+    whole = decompose(data, se="none", **options)["components"]
+    monkeypatch.setattr(dummy_equations, "_LEAST_STRETCH", 1)
+    one, two = (decompose(data, se="none", threads=n, **options)["components"] for n in (1, 2))
+    assert any(one[name]["estimate"] != whole[name]["estimate"] for name in whole)
+    for name, record in whole.items():
+        assert one[name]["estimate"] == two[name]["estimate"]
+        assert one[name]["plug_in"] == pytest.approx(record["plug_in"], rel=1e-8)
+        assert one[name]["estimate"] == pytest.approx(record["estimate"], abs=1e-6)
 
 
 def test_three_sets_in_groups():

@@ -22,7 +22,7 @@ from akmvar.commands.decompose.variance_table import table_of
 from akmvar.errors import InputError
 from akmvar.models.multiway.model import Model, distinct_pairs
 from akmvar.models.network.controls import advice
-from akmvar.runtime import warn
+from akmvar.runtime import meanwhile, warn
 from akmvar.sample.effect_rows import CONTROLS, FIRM, WORKER
 from akmvar.sample.regressors import crossing
 from akmvar.variance_kinds import USUAL_KINDS
@@ -59,6 +59,7 @@ def run(job: Job, choice: Choice) -> dict[str, object]:
             "The standard errors that involve workers may be too small. They take a stayer's noise "
             "in each period as independent, though the periods share a match.",
         )
+    counted = meanwhile(lambda: (_counts(model), model.links))
     found = PairComponents(model, plan, design.whole, named_pairs(list(design.loads)), whole=True)
     records = {name: found.records[name] for name in named_pairs(list(rows.sets))}
     identified = identification(found, controls)
@@ -76,11 +77,12 @@ def run(job: Job, choice: Choice) -> dict[str, object]:
         found.stayers,
         added,
     )
+    counts, links = counted()
     if WORKER in rows.sets:
-        diagnostics |= mobility(model.links[FIRM]["movers"], found.correction.blocks)
+        diagnostics |= mobility(links[FIRM]["movers"], found.correction.blocks)
     record: dict[str, object] = {
         "settings": settings,
-        "sample": _counts(model),
+        "sample": counts,
         "stages": rows.stages,
         "components": records,
         "table": (table := _table(found)),
@@ -108,9 +110,10 @@ def run(job: Job, choice: Choice) -> dict[str, object]:
 def _counts(model: Model) -> dict[str, object]:
     data, levels = model.rows.data, {name: each.count for name, each in model.rows.sets.items()}
     counts: dict[str, object] = {"rows": data.rows}
-    units = {part: int(ids.max()) + 1 for part, ids in model.ids.items()}
+    ids = model.ids
+    units = {part: int(codes.max()) + 1 for part, codes in ids.items()}
     if WORKER in levels:
-        firms = np.bincount(distinct_pairs(model.ids[WORKER], model.ids[FIRM])[0])
+        firms = np.bincount(distinct_pairs(ids[WORKER], ids[FIRM])[0])
         counts |= {"workers": units[WORKER], "movers": np.sum(firms > 1), "matches": firms.sum()}
     counts |= {
         "firms": units[FIRM],
