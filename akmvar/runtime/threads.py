@@ -5,7 +5,7 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial
 from itertools import islice
 from operator import getitem, length_hint
@@ -33,10 +33,14 @@ def parallel(function: Callable[[Item], Value], items: Iterable[Item]) -> Iterat
         finally:
             ended.append(None)
 
-    while (threads := run.threads) == 1:
-        if not (last := [*map(counted, islice(waiting, 1))]):
-            return
-        yield last.pop()
+    def while_alone() -> Iterator[Item]:
+        with suppress(StopIteration):
+            while run.threads == 1:
+                yield next(waiting)
+
+    yield from map(counted, while_alone())
+    if (threads := run.threads) == 1:
+        return
     running: deque[Future[Value]] = deque()
     task = as_task(counted, lambda: run.threads // max(count - len(ended), 1))
     with _pool(threads) as pool:

@@ -265,3 +265,10 @@ def test_late_surprises_are_read_as_early_ones_are(opened, encoding, monkeypatch
     assert len(source.warnings) == (encoding != "utf-8")
     with pytest.raises(InputError, match="only part of it is UTF-8"):
         opened(f"{plain}Å,1,1\n{plain}".encode() + b"\xc5,1,1\n").read(["id"])
+
+
+def test_a_quoted_line_ending_reads_alike_wherever_a_step_ends(opened):
+    """Arrow would drop the second byte of one that a step cuts in two."""
+    rows = [f'{"1" * (1 + length % 7)},"a\r\nb"' for length in range(70)]
+    labels = opened(saved(["x,y", *rows], ending="\r\n")).read(labels=["y"]).labels["y"]
+    assert labels.to_pylist() == ["a\nb"] * len(rows)
