@@ -39,9 +39,7 @@ def parallel(function: Callable[[Item], Value], items: Iterable[Item]) -> Iterat
                 yield next(waiting)
 
     yield from map(counted, while_alone())
-    if (threads := run.threads) == 1:
-        return
-    running: deque[Future[Value]] = deque()
+    threads, running = run.threads, deque[Future[Value]]()
     task = as_task(counted, lambda: run.threads // max(count - len(ended), 1))
     with _pool(threads) as pool:
         for item in waiting:
