@@ -153,7 +153,7 @@ class FactoredSketch:
         (part, cells), (forms, xs, ys) = layout.part(rows), problem.target_table.T
         outcomes = of_targets(problem.outcomes[rows].T[:, None], ys)
         pulls = own_products(lines, part.offsets, rows, forms, outcomes)
-        scales = 1 / self.operators.unexplained[rows].astype(float)
+        scales = 1 / self.operators.unexplained(rows).astype(float)
         errors = np.ascontiguousarray(problem.residuals[rows].T[xs], np.float32)
         scores = scales, errors, pulls[:, 0] * scales.astype(np.float32)
         inverse, largest = np.zeros(part.cells[-1], self.dtype), np.zeros(part.clusters)

@@ -95,15 +95,13 @@ class Operators(ABC):
     # How many rows one call of `diagonal_blocks` should cover.
     block_batch: int = 64
 
-    @cached_property
-    def unexplained(self) -> np.ndarray:
-        """The diagonal of M + P̃, shape (rows,). Its diagonal blocks must be diagonal."""
-        return np.ones(self.layout.rows)
+    def unexplained(self, rows: slice) -> np.ndarray:
+        """The diagonal of M + P̃ in whole chunks. Its diagonal blocks must be diagonal."""
+        return np.ones(rows.stop - rows.start)
 
-    @cached_property
-    def known_forms(self) -> np.ndarray | None:
-        """The part of each A_gg that needs no sketch, if any: a diagonal, shape (forms, rows)."""
-        return None
+    def known_forms(self, rows: slice, unexplained: np.ndarray) -> np.ndarray:
+        """The part of each A_gg that needs no sketch, in a chunk: a diagonal, (forms, rows)."""
+        return np.zeros((self.forms, len(unexplained)), np.float32)
 
     @cached_property
     def factor_weights(self) -> np.ndarray:

@@ -46,7 +46,6 @@ class Sketch:
         self._recipe = _BatchRecipe(seed, _batch_width(layout), np.float32)
         self._oversize = np.flatnonzero(layout.sizes > largest_sketched_block(self._recipe.width))
         self._solved = exact_blocks(operators, self._oversize) if self._oversize.size else None
-        _ = operators.unexplained, operators.known_forms  # or one batch would wait for another's
         self._batches = 0
         self._sums: dict[str, np.ndarray] = {}
         self._means: dict[str, np.ndarray] = {}
@@ -102,19 +101,19 @@ class Sketch:
 
     def _pooled(self) -> tuple[np.ndarray, np.ndarray]:
         """From all draws: a positive definite M_gg, and an unbiased M_gg⁻¹."""
-        layout, known = self.operators.layout, self.operators.unexplained
+        layout = self.operators.layout
         m, inverse = np.zeros((2, layout.cells[-1]))
         largest = largest_sketched_block(self._recipe.width)
 
         def fill(rows: slice) -> None:
-            part, cells = layout.part(rows)
+            (part, cells), known = layout.part(rows), self.operators.unexplained(rows)
             residual, fitted = self._sums["residual"][cells], self._sums["fitted"][cells]
             if layout.scalar:
                 odds = np.divide(fitted, residual, dtype=float)
-                inverse[cells] = (1 + (self.draws - 2) / self.draws * odds) / known[rows]
+                inverse[cells] = (1 + (self.draws - 2) / self.draws * odds) / known
                 m[cells] = 1 / inverse[cells]
             elif len(groups := in_lanes(part.sizes, largest)):
-                given = residual, fitted, known[rows].astype(float), self.draws
+                given = residual, fitted, known.astype(float), self.draws
                 pool_blocks(groups, part.offsets, part.cells, *given, m[cells], inverse[cells])
 
         layout.each_stretch(fill)

@@ -28,8 +28,6 @@ class BatchSums:
         self.residual, self.fitted = np.zeros((2, cells), np.float32)
         self.a, self.d = np.zeros((2, forms, cells), np.float32)
         self.targets = problem.target_table
-        self.unexplained, known = operators.unexplained, operators.known_forms
-        self.known = np.zeros((forms, operators.layout.rows)) if known is None else known
         weights = operators.factor_weights
         self.terms, self.term_weights = np.argwhere(weights).copy(), weights[weights != 0]
 
@@ -42,10 +40,12 @@ class BatchSums:
         """On any thread. Returns the chunk's part of each draw's influence on each target."""
         layout, problem = self.operators.layout, self.problem
         influence = np.zeros((len(self.targets), self.width))
+        unexplained = self.operators.unexplained(rows)
         given = (
             *(np.ascontiguousarray(part, np.float32) for part in draws),
-            *(self.unexplained, self.known, self.terms, self.term_weights),
-            *(self.targets, problem.residuals, problem.outcomes),
+            *(unexplained, self.operators.known_forms(rows, unexplained)),
+            *(self.terms, self.term_weights, self.targets),
+            *(problem.residuals[rows], problem.outcomes[rows]),
             (self.residual, self.fitted, self.a, self.d, influence),
         )
         if layout.scalar:
@@ -90,11 +90,11 @@ def _add_rows(
             m, p = load(residual, (base + i, 0)), load(factors, (0, base + i, 0))
             m_sums[first + i], p_sums[first + i] = total(m * m), total(p * p)
         for i in range(count):
-            scales[0, i], scales[2, i] = 1 / (width * unexplained[first + i]), 1 / m_sums[first + i]
+            scales[0, i], scales[2, i] = 1 / (width * unexplained[base + i]), 1 / m_sums[first + i]
             scales[1, i] = scales[0, i] * scales[2, i] * ((width - 2) / (width - 1))
         for form in range(np.uint64(len(a))):
             for i in range(count):
-                store(drawn, (i, 0), zeros(drawn) + known[form, first + i])
+                store(drawn, (i, 0), zeros(drawn) + known[form, base + i])
             for term in range(len(terms)):
                 if terms[term, 0] == form:
                     weight, left, right = term_weights[term], terms[term, 1], terms[term, 2]
@@ -116,6 +116,6 @@ def _add_rows(
                     x, y = np.uint64(targets[target, 1]), np.uint64(targets[target, 2])
                     moved = zeros(drawn)
                     for i in range(count):
-                        score = residuals[first + i, x] * outcomes[first + i, y]
+                        score = residuals[base + i, x] * outcomes[base + i, y]
                         moved += score * load(drawn, (i, 0))
                     accumulate(influence, (target, 0), moved)

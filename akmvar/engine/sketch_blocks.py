@@ -252,8 +252,9 @@ def _gather(
     group: np.ndarray, offsets: np.ndarray, by_row: np.ndarray, spare: float, out: np.ndarray
 ) -> None:
     for lane, cluster in enumerate(group):
+        first = offsets[cluster] - offsets[0]
         for i in range(_size(offsets, group[-1])):
-            out[i, lane] = by_row[offsets[cluster] + i] if i < _size(offsets, cluster) else spare
+            out[i, lane] = by_row[first + i] if i < _size(offsets, cluster) else spare
 
 
 @kernel

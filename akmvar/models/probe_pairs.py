@@ -6,6 +6,7 @@ Azkarate-Askasua and Zerecero (2022) correct many forms at once by a related boo
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -37,12 +38,13 @@ def probe_pairs(
         rng = np.random.default_rng([seed, Stream.PAIRS, index])
         r = signs(rng, (int(clusters.max()) + 1, _BATCH))
 
+        def signed(values: np.ndarray, rows: slice) -> np.ndarray:
+            out = np.empty((len(values[rows]), _BATCH), np.float32)  # by NumPy, so it can spill
+            _sign(values[rows], clusters[rows], r, out)
+            return out
+
         def fitted(values: np.ndarray) -> Parts:
-            return effects(
-                MadeColumns(
-                    lambda rows: _signed(values[rows], clusters[rows], r), _BATCH, np.float32
-                )
-            )
+            return effects(MadeColumns(partial(signed, values), _BATCH, np.float32))
 
         return fitted(outcome), fitted(left_out)
 
@@ -51,10 +53,8 @@ def probe_pairs(
 
 
 @kernel
-def _signed(values: np.ndarray, clusters: np.ndarray, r: np.ndarray) -> np.ndarray:
-    out = np.empty((len(values), _BATCH), np.float32)
+def _sign(values: np.ndarray, clusters: np.ndarray, r: np.ndarray, out: np.ndarray) -> None:
     for row in range(len(values)):
         value, cluster = np.float32(values[row]), clusters[row]
         for draw in range(_BATCH):
             out[row, draw] = value * r[cluster, draw]
-    return out

@@ -111,14 +111,11 @@ class LaplacianSolver:
         `tolerance`, by default `TOLERANCES[dtype]`. A float32 solve that stalls is repeated in
         float64.
         """
-        if 1 < rhs.shape[1] <= FEW_COLUMNS and self.name != "amg":
-            columns = np.hsplit(rhs, rhs.shape[1])
-            return np.hstack([*self._each(partial(self.solve, tolerance=tolerance), columns)])
-        alone = rhs.shape[1] == 1 and self.name != "amg"
-        wide, lanes = (
-            (np.ascontiguousarray(rhs), 1) if alone else (padded(rhs), lane_count(rhs.dtype))
-        )
         tolerance = self._caution * (tolerance or TOLERANCES[rhs.dtype.name])
+        if rhs.shape[1] <= FEW_COLUMNS and self.name != "amg":
+            columns = [*map(np.ascontiguousarray, np.hsplit(rhs, rhs.shape[1]))]
+            return np.hstack([*self._each(lambda own: self._solved(own, 0, tolerance), columns)])
+        wide, lanes = padded(rhs), lane_count(rhs.dtype)
         lines = [self._solved(wide, at, tolerance) for at in range(0, wide.shape[1], lanes)]
         solution = (
             lines[0]

@@ -93,6 +93,7 @@ def test_order_of_rows_partitions_and_threads_change_nothing(columns, text, monk
     plain = read(columns, ["y", "y_controls"], weights="age")
     monkeypatch.setattr("akmvar.sample.panel.reading._FEWEST_UNMERGED", 125)
     monkeypatch.setattr("akmvar.sample.panel.partitions._SAMPLED", 2)
+    monkeypatch.setattr("akmvar.sample.panel.partitions._FEWEST_SAMPLES", 32)
     with session(threads=2):
         other = read({k: v[order] for k, v in columns.items()}, ["y", "y_controls"], weights="age")
     assert_allclose(other.within, plain.within, atol=1e-12)

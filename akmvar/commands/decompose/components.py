@@ -50,15 +50,15 @@ class Components:
         plan = replace(plan, se=in_order(plan.se or ()))
         moments = moments or self.fit.network.matches
         self.question = question = task.clustering.question(moments, x, y)
-        operators, problem, stayers = question.operators, question.problem, question.stayers
+        operators, problem = question.operators, question.problem
         check_budget(operators.layout, moments.firms, plan)
         dtype = np.float64 if plan.is_exact(operators.layout) else np.float32
 
         def completion() -> dict[str, Any]:
             """What standard errors need of the problem, beyond what the blocks do."""
             fields: dict[str, Any] = {}
-            if stayers:
-                fields["outside"] = stayers.outside(problem.outcomes.shape[1], dtype)
+            if question.outside:
+                fields["outside"] = question.outside(problem.outcomes.shape[1], dtype)
             if explained is not None:
                 slopes = task.clustering.in_rows(explained()[:, None] * (2 / moments.total))
                 fields |= {"linear": slopes.T, "curvature": 2 / moments.total}
@@ -71,9 +71,10 @@ class Components:
         # LeaveOutTwoWay divides by n - 1.
         self.scale = moments.total / (moments.total - 1) if task.matlab and moments.total > 1 else 1
         self.records = self._records(plug_in(moments, self.fit.effects)[:, x, y])
-        self.records["var_worker"]["upper_bound"] = stayers is not None and x == y
+        stayers = question.stayers is not None
+        self.records["var_worker"]["upper_bound"] = stayers and x == y
         for name in COMPONENTS:
-            self.records[name]["stayers_imputed"] = stayers is not None and name != "var_firm"
+            self.records[name]["stayers_imputed"] = stayers and name != "var_firm"
         within = "" if moments is self.fit.network.matches else " in a group"
         warn_if_off(self.variances, [name + within for name in COMPONENTS])
 

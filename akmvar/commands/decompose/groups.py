@@ -13,11 +13,11 @@ from akmvar.engine.variances import Evidence, Variance, debiased, finite_freedom
 from akmvar.errors import InputError
 from akmvar.formula.terms import Factors
 from akmvar.io import Batch, Source
-from akmvar.io.arrays import from_numpy
 from akmvar.models.stayers import AddedVariance
 from akmvar.options import Names
 from akmvar.runtime import parallel, refuse_unless_forced, stage, together, warn
 from akmvar.runtime.progress import announce
+from akmvar.sample.panel.keys import changes, take
 from akmvar_solvers.crossing import distinct_counts
 
 if TYPE_CHECKING:
@@ -139,8 +139,7 @@ class Groupings:
             found = []
             for codes, size in zip(self._sets.codes(batch), self._sets.sizes, strict=True):
                 codes = codes.take(kept)
-                new = np.append(True, (codes[1:] != codes[:-1]) | (unit[1:] != unit[:-1]))
-                starts = np.flatnonzero(new[: len(codes)])
+                starts = np.flatnonzero((changes(codes) | changes(unit))[: len(codes)])
                 sums = np.add.reduceat(weights, starts) if len(starts) else weights
                 known = codes.take(starts) >= 0
                 found += [codes[starts[known]], unit[starts[known]], sums[known]]
@@ -159,7 +158,7 @@ class Groupings:
                 part: distinct_counts(by_group.indptr, by_group.indices, ids)
                 for part, ids in model.ids.items()
             }
-            labels = levels.take(from_numpy(present)).to_pylist()
+            labels = take(levels, present).to_pylist()
             labels = [v if isinstance(v, int | float | str) else str(v) for v in labels]
             yield _Grouping(labels, Masses(by_group, by_unit), rows[present], distinct, missing[0])
 

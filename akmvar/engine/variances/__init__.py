@@ -28,19 +28,17 @@ class Evidence:
 
     @property
     def gradients(self) -> Gradients:
-        return self._slopes[0]
-
-    @property
-    def fitted_gradients(self) -> Gradients:
-        return self._slopes[1]
+        return self._slopes["whole"]
 
     @cached_property
-    def _slopes(self) -> tuple[Gradients, Gradients]:
-        return gradients(self.operators, self.problem, self.blocks, self.dtype)
+    def _slopes(self) -> dict[str, Gradients]:
+        whole, fitted = gradients(self.operators, self.problem, self.blocks, self.dtype)
+        return {"whole": whole, "fitted": fitted}
 
     @cached_property
     def sandwich(self) -> SandwichTerms:
-        return sandwich_terms(self.operators, self.problem, self.blocks, self._slopes, self.seed)
+        slopes = self.gradients, self._slopes.pop("fitted")  # nothing else needs those
+        return sandwich_terms(self.operators, self.problem, self.blocks, slopes, self.seed)
 
 
 @dataclass(frozen=True)

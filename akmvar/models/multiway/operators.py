@@ -65,8 +65,11 @@ class PairOperators(CoefficientOperators, FactoredOperators):
             weights[form, second, first] += 0.5
         return weights
 
+    def unexplained(self, rows: slice) -> np.ndarray:
+        return self._unexplained[rows]
+
     @cached_property
-    def unexplained(self) -> np.ndarray:
+    def _unexplained(self) -> np.ndarray:
         """With contrasts, the first set's part of P is known, and needs no draws."""
         unexplained = np.ones(self.layout.rows, np.float32)
         if isinstance(self.rotation, Contrasts):

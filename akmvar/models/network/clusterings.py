@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from akmvar.models.network.equations import Matches
 from akmvar.models.network.fit import NetworkFit
 from akmvar.models.network.group_operators import GroupOperators
 from akmvar.models.network.operators import SampleOperators
-from akmvar.models.network.stayers import Stayers
+from akmvar.models.network.stayers import Stayers, stayers_part
 from akmvar.models.network.worker_operators import WorkerOperators
 from akmvar.runtime import Later, meanwhile, warn
 
@@ -34,11 +35,17 @@ class Question:
     loadings: Callable[[np.ndarray], np.ndarray] | None
     # The target that stands for each component, or None where it is not identified.
     answers: tuple[int | None, ...] = (0, 1, 2)
-    stayers: Stayers | None = None
+    find_stayers: Callable[[], Stayers] | None = None
+    outside: Callable[[int, type], np.ndarray] | None = None  # the problem's, for so many outcomes
     shift: Callable[[], float] = float  # what cov needs beside its plug-in and its bias
     # More of cov's bias, with its Monte Carlo variance, where that needs the blocks first.
     late_bias: Callable[[Blocks, Plan], tuple[float, float]] | None = None
     firm_effects: Callable[[Columns], np.ndarray] | None = None  # the transpose of `loadings`
+
+    @cached_property
+    def stayers(self) -> Stayers | None:
+        """Their arrays are large, and not needed until the solves are done."""
+        return self.find_stayers() if self.find_stayers else None
 
 
 class Clustering(ABC):
@@ -125,10 +132,14 @@ class MatchClusters(SpellClusters):
                 targets=[*problem.targets, *(Target(form, x, extra, False) for form in range(3))],
                 reported=np.eye(6, k=3),
             )
-        stayers = (
-            Stayers(self.fit, moments, problem, x, y) if panel.movers < panel.workers else None
+        if panel.movers == panel.workers:
+            return replace(question, problem=problem)
+        return replace(
+            question,
+            problem=problem,
+            find_stayers=partial(Stayers, self.fit, moments, problem, x, y),
+            outside=partial(stayers_part, self.fit, moments),
         )
-        return replace(question, problem=problem, stayers=stayers)
 
 
 class WorkerClusters(Clustering):

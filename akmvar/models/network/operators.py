@@ -16,6 +16,7 @@ from akmvar.models.network.careers import Careers
 from akmvar.models.network.equations import Effects, Matches, Network
 from akmvar.models.network.forms import from_sum
 from akmvar.runtime import together
+from akmvar_solvers.jit import kernel
 from akmvar_solvers.lanes import aligned_empty, aligned_zeros, lane_count, padded, padded_width
 
 _ROUGH = 1e-2
@@ -142,11 +143,11 @@ class SpellOperators(NetworkOperators):
 
     forms = 3
 
-    @cached_property
-    def unexplained(self) -> np.ndarray:
-        weight, offsets = self.careers.root**2, self.careers.offsets
-        weight /= np.repeat(self.network.matches.worker_mass[: len(offsets) - 1], np.diff(offsets))
-        return np.subtract(1, weight, out=weight)
+    def unexplained(self, rows: slice) -> np.ndarray:
+        first, last = self.first_rows.searchsorted([rows.start, rows.stop])
+        values, masses = np.empty(rows.stop - rows.start), self.network.matches.worker_mass
+        _unexplained(self.first_rows[first : last + 1], self.careers.root, masses[first:], values)
+        return values
 
     def effects(self, columns: Columns) -> Effects:
         """Of whole lines of columns. A worker who has no spell here has outcomes of zero."""
@@ -189,8 +190,11 @@ class SampleOperators(SpellOperators):
             effects, variance = map(padded, firm_side(both[:, :width].copy()))
             sorting = padded(both[:, width:])
         else:
+            sides = {"net": net, "totals": totals}
+            del net, totals  # so that each is freed once it is solved
             (effects, variance), sorting = together(
-                lambda: firm_side(solve(net, tolerance)), lambda: solve(totals, tolerance)
+                lambda: firm_side(solve(sides.pop("net"), tolerance)),
+                lambda: solve(sides.pop("totals"), tolerance),
             )
 
         def products(rows: slice) -> Products:
@@ -205,17 +209,17 @@ class SampleOperators(SpellOperators):
         fitted, _ = self.layout.own_blocks(
             clusters, lambda rows: (x := self._spread(self._part(rows), effects), x[None])
         )
-        m, root = self.unexplained[clusters] - fitted, self.careers.root[clusters]
+        root, worker = self.careers.root[clusters], self.first_rows.searchsorted(clusters, "right")
+        m = 1 - root**2 / self.network.matches.worker_mass[worker - 1, 0] - fitted
         shares = (self.moments.firm_mass[:, 0] / total).astype(dtype)
         var_firm = (shares @ np.square(effects))[: len(clusters)]
         with_sum = root * effects[self.careers.firm[clusters], np.arange(len(clusters))] / total
         var_sum = (1 - m - root**2 / total) / total
         return m, from_sum(var_firm, with_sum, var_sum)
 
-    @cached_property
-    def known_forms(self) -> np.ndarray:
-        known, total = np.zeros((3, self.layout.rows), np.float32), self.moments.total
-        known[2] = (1 - self.unexplained - self.careers.root**2 / total) / total
+    def known_forms(self, rows: slice, unexplained: np.ndarray) -> np.ndarray:
+        known = super().known_forms(rows, unexplained)
+        _of_means(unexplained, self.careers.root[rows], self.moments.total, known[2])
         return known
 
     @cached_property
@@ -234,3 +238,20 @@ class SampleOperators(SpellOperators):
             return Draws(drawn[0], drawn[1:])
 
         return draws
+
+
+@kernel
+def _unexplained(
+    offsets: np.ndarray, root: np.ndarray, masses: np.ndarray, out: np.ndarray
+) -> None:
+    worker, first = np.uint64(0), np.uint64(offsets[0])
+    for row in range(np.uint64(len(out))):
+        worker += np.uint64(first + row == np.uint64(offsets[worker + np.uint64(1)]))
+        out[row] = 1 - root[first + row] ** 2 / masses[worker, 0]
+
+
+@kernel
+def _of_means(unexplained: np.ndarray, root: np.ndarray, total: float, out: np.ndarray) -> None:
+    """The diagonal of the form for the variance of the workers' means."""
+    for row in range(len(out)):
+        out[row] = (1 - unexplained[row] - root[row] ** 2 / total) / total

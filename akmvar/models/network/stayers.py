@@ -65,21 +65,21 @@ class Stayers(StayersNoise):
         noise = StayersNoise(spells, shares.sum(axis=0))
         return noise.added_variance(slopes, lambda x, y: left_out[own[: spells.moving]])
 
-    def outside(self, columns: int, dtype: type) -> np.ndarray:
-        """What the stayers' outcomes add to A Y in the movers' rows: (3, rows, columns)."""
-        fit, network = self.fit, self.fit.network
-        count = fit.panel.mean.shape[1]
-        workers = np.vstack([np.zeros((fit.panel.movers, count)), fit.means(self.matches)])
-        sides = half_gradients(self.moments, Effects(workers, np.zeros_like(fit.effects.firms)))[1:]
-        outside: np.ndarray = np.zeros((3, fit.moving.stop, columns), dtype)
-        roots = np.sqrt(fit.panel.weight[fit.moving, None])
 
-        def fill(form: int) -> None:
-            response = network.solve(sides[form - 1], dtype)
-            outside[form, :, :count] = roots * network.matches.fitted(response, fit.panel.movers)
+def stayers_part(fit: NetworkFit, moments: Matches, columns: int, dtype: type) -> np.ndarray:
+    """What the stayers' outcomes add to A Y in the movers' rows: (3, rows, columns)."""
+    network, count, staying = fit.network, fit.panel.mean.shape[1], slice(fit.moving.stop, None)
+    workers = np.vstack([np.zeros((fit.panel.movers, count)), fit.means(staying)])
+    sides = half_gradients(moments, Effects(workers, np.zeros_like(fit.effects.firms)))[1:]
+    outside: np.ndarray = np.zeros((3, fit.moving.stop, columns), dtype)
+    roots = np.sqrt(fit.panel.weight[fit.moving, None])
 
-        list(parallel(fill, (1, 2)))
-        return outside
+    def fill(form: int) -> None:
+        response = network.solve(sides[form - 1], dtype)
+        outside[form, :, :count] = roots * network.matches.fitted(response, fit.panel.movers)
+
+    list(parallel(fill, (1, 2)))
+    return outside
 
 
 def _left_out(movers: Problem, blocks: Blocks, x: int, y: int) -> np.ndarray:

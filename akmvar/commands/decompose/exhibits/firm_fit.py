@@ -55,6 +55,6 @@ class FirmFit:
     @cached_property
     def left_out_error(self) -> np.ndarray:
         """About the relative error that sketched leverages leave in each of those."""
-        operators = self.response.operators
-        sketched = 1 - operators.layout.diagonal(self.blocks.m) / operators.unexplained
+        m = self.blocks.layout.diagonal(self.blocks.m)
+        sketched = 1 - m / self.response.operators.unexplained(slice(0, len(m)))
         return sketched * (2 / np.sqrt(self.draws) if self.draws else 0)

@@ -50,7 +50,7 @@ def errors_of_firms(model: Model, correction: Correction) -> FirmErrors:
 
 def fitted_rows(model: Model) -> FittedRows:
     """Its units are cells."""
-    design, outcome = model.design, model.net + model.mean
+    design, ids, outcome = model.design, model.ids, model.net + model.mean
     if CONTROLS in design.loads:
         index = design.values(CONTROLS, model.effects)[:, 0]
         outcome -= (index - design.whole.mean(CONTROLS, model.effects))[design.cell]
@@ -60,8 +60,8 @@ def fitted_rows(model: Model) -> FittedRows:
             yield RowRun(batch, kept, design.cell[own], outcome[own], model.rows.weights[own])
 
     return FittedRows(
-        model.ids[WORKER],
-        model.ids[FIRM],
+        ids[WORKER],
+        ids[FIRM],
         design.values(WORKER, model.effects)[:, 0],
         design.values(FIRM, model.effects)[:, 0],
         model.outcome[:, 0] / design.root - model.fitted,

@@ -218,10 +218,12 @@ def whole_scores(
     lifted[own.diagonal(np.arange(len(lifted)))] += evidence.ridge * np.repeat(weak, own.sizes)
     residuals = problem.residuals[rows]
     left_out = Blocks(own, lifted, near["d"], near["d"]).solve(residuals)
-    whole, fitted, scores = evidence.gradients, evidence.fitted_gradients, near["scores"].copy()
+    whole, scores = evidence.gradients, near["scores"].copy()
+    sketched = evidence.blocks.select(clusters).d
     for index, (form, x, y, _) in enumerate(problem.targets):
         of_a, of_m, of_b = near["sums"][:, index]
-        on_y = fitted.on_y[index, rows] - of_a
+        on_y = whole.on_y[index, rows] - of_a
+        on_y += own.times(sketched[form], residuals[:, x], transposed=True)
         on_y -= own.times(near["d"][form], residuals[:, x] - of_m, transposed=True)
         on_x = whole.on_x[index, rows] - of_b
         scores[index] += own.cluster_sums(on_y * left_out[:, y] + on_x * left_out[:, x])
