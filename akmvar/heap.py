@@ -9,7 +9,8 @@ import os
 import sys
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from functools import cache
 
 _TRIM_THRESHOLD, _MMAP_THRESHOLD, _ARENAS = -1, -3, -8  # options of `mallopt`
 _LARGEST_KEPT, _MOST_KEPT = 2**26, 2**29  # bytes of one array, and at the heap's end
@@ -79,11 +80,13 @@ def return_freed_memory(capped: bool) -> None:
 
 
 def _resident() -> int:
-    import psutil
+    """psutil would take a tenth of a small run."""
+    with suppress(OSError), open("/proc/self/statm", "rb") as statm:
+        return int(statm.read().split()[1]) * mmap.PAGESIZE
+    return 0
 
-    return psutil.Process().memory_info().rss
 
-
+@cache
 def _glibc() -> ctypes.CDLL | None:
     libc = ctypes.CDLL(None) if sys.platform == "linux" else None
     if libc is None or not hasattr(libc, "malloc_trim"):

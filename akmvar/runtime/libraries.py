@@ -4,6 +4,8 @@ import sys
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from functools import cache
+from typing import Any
 
 from akmvar.runtime.progress import announce
 
@@ -20,7 +22,7 @@ class _Libraries:
         self._lock = threading.RLock()
         self._runs = 0
         self._limits = ExitStack()
-        self._loaded: set[str] = set()
+        self._loaded: frozenset[str] = frozenset()
         self._listening = False
         self._announced = False
 
@@ -36,7 +38,7 @@ class _Libraries:
                 self._runs -= 1
                 if not self._runs:
                     self._limits.close()
-                    self._loaded = set()
+                    self._loaded = frozenset()
 
     def refresh(self) -> None:
         """Catch up with libraries that have been imported since the run began."""
@@ -44,11 +46,9 @@ class _Libraries:
             if not self._runs:
                 return
             # NumPy and SciPy each bring a BLAS, and CHOLMOD links to the system's.
-            loaded = set(filter(_is_imported, ("numpy", "scipy.linalg", "sksparse.cholmod")))
+            loaded = frozenset(filter(_is_imported, ("numpy", "scipy.linalg", "sksparse.cholmod")))
             if loaded != self._loaded:
-                from threadpoolctl import threadpool_limits
-
-                self._limits.enter_context(threadpool_limits(1, user_api="blas"))
+                self._limits.enter_context(_pools(loaded).limit(limits=1, user_api="blas"))
                 self._loaded = loaded
             if not self._listening and _is_imported("numba"):
                 self._listen()
@@ -72,6 +72,14 @@ class _Libraries:
         if self._runs and not self._announced:
             self._announced = True
             announce(_COMPILING)
+
+
+@cache
+def _pools(loaded: frozenset[str]) -> Any:
+    """Finding them is slow, and is done once for each set of libraries."""
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
 
 
 def _is_imported(name: str) -> bool:

@@ -65,6 +65,8 @@ class Components:
             return fields
 
         fields = meanwhile(completion) if plan.se else dict
+        if not plan.se:  # memory is then no concern, and the solver is still being set up
+            _ = question.stayers
         self.correction = Correction(
             operators, problem, plan, lambda _: fields(), explained is not None
         )

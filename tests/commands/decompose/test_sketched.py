@@ -60,6 +60,18 @@ def test_unbiased_with_an_honest_error(case):
     np.testing.assert_allclose(stated / spread, 1, atol=0.25)
 
 
+@pytest.mark.parametrize("cluster", ["match", "worker"])
+def test_many_short_chunks_are_as_good_as_one(cluster, monkeypatch):
+    options = {"cluster": cluster, "weights": "weight", "se": "none"}
+    exact = corrected(decompose(THIN, exact=True, **options))
+    whole = corrected(decompose(THIN, draws=512, **options))
+    monkeypatch.setattr("akmvar.engine.layout.CHUNK_ROWS", 37)
+    chunked = corrected(decompose(THIN, draws=512, **options))
+    for truth, one, many in zip(exact, whole, chunked, strict=True):
+        assert many["mc_error"] == pytest.approx(one["mc_error"], rel=0.2)
+        assert many["estimate"] == pytest.approx(truth["estimate"], abs=4 * one["mc_error"])
+
+
 @pytest.mark.parametrize("cluster", ["match", "worker", "observation"])
 def test_sampled_l2co_is_near_the_exact_one(cluster):
     panel = make_panel(firms=120, movers=250, stayers=50, spells=(2, 3), longest=2)
