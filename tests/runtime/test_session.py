@@ -69,6 +69,18 @@ def test_a_task_that_outlasts_the_others_gets_their_threads():
     assert found == {"first": 1, "met": {0, 1}}
 
 
+def test_fewer_tasks_than_threads_share_them_out():
+    both = threading.Barrier(2, timeout=30)
+
+    def work(task):
+        threads = current_run().threads
+        both.wait()  # or the first to end would hand its threads over
+        return {"threads": threads}
+
+    with session(6):
+        assert list(map_tasks("Work", work, [], range(2))) == [{"threads": 3}] * 2
+
+
 def test_a_job_for_meanwhile_gets_the_thread_that_waits_for_it():
     started = threading.Event()
 
